@@ -49,6 +49,8 @@ func dataRows() (rows []row) {
 }
 
 // stream has the first half of the processes send, and the rest receive, an equal share each.
+//
+//go:noinline
 func stream(process bool) workload {
 	return func(j *job) func() {
 		box := must(mailbox.Open(j.open(), "box", mailbox.Config{Capacity: mailboxDepth, MaxSize: messageSize}))

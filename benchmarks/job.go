@@ -41,9 +41,14 @@ const opsDone unit = "ops"
 
 func check(err error) {
 	if err != nil {
-		log.Fatal(err)
+		fail(err)
 	}
 }
+
+// fail stays out of line so that check inlines, and adds no call to a timed loop.
+//
+//go:noinline
+func fail(err error) { log.Fatal(err) }
 
 func must[T any](v T, err error) T {
 	check(err)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/shmsync"
 )
 
 type locker interface {
@@ -56,19 +57,40 @@ func contend(open func(*waitq.Segment) locker) workload {
 	return func(j *job) func() {
 		s := j.open()
 		lock, counter := open(s), must(waitq.Var[int](s, "counter"))
-		return func() {
-			for mine := 0; ; mine++ {
-				check(lock.Lock(j.ctx))
-				if *counter >= j.ops {
-					lock.Unlock()
-					j.report(opsDone, float64(mine))
-					return
-				}
-				*counter++
-				lock.Unlock()
-			}
+		return func() { j.report(opsDone, float64(addAll(j, lock, counter))) }
+	}
+}
+
+// addAll returns how many of the additions were this process's. Our locks each have
+// a copy of the loop, so that they are called directly, as glibc's is and as a program would.
+func addAll(j *job, lock locker, counter *int) (mine int) {
+	ctx, total := j.ctx, j.ops
+	add := func() bool {
+		more := *counter < total
+		if more {
+			*counter++
+			mine++
+		}
+		return more
+	}
+	switch lock := lock.(type) {
+	case *waitq.Queue:
+		for more := true; more; lock.Unlock() {
+			check(lock.Lock(ctx))
+			more = add()
+		}
+	case *shmsync.Mutex:
+		for more := true; more; lock.Unlock() {
+			check(lock.Lock(ctx))
+			more = add()
+		}
+	default:
+		for more := true; more; lock.Unlock() {
+			check(lock.Lock(ctx))
+			more = add()
 		}
 	}
+	return mine
 }
 
 // flock is what a Go program would otherwise use.

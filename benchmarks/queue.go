@@ -66,6 +66,8 @@ type word struct {
 
 // roundTrip has two processes take turns, each waiting on its own queue for its own word. The word
 // is written by a release store, as in C++, or else by sync/atomic, whose stores are fences.
+//
+//go:noinline
 func roundTrip(atomicStore bool, opts ...waitq.Option) workload {
 	return func(j *job) func() {
 		s := j.open(opts...)
@@ -150,6 +152,8 @@ func wakeOnEmpty(j *job) func() {
 
 // herd hands one job at a time to idle processes, waking n of them. An operation
 // lasts until the job is done and every process that was woken has had its look.
+//
+//go:noinline
 func herd(n int) workload {
 	return func(j *job) func() {
 		s := j.open(waitq.WithSpin(0)) // or the last worker would take each job before it slept

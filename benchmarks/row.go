@@ -27,7 +27,8 @@ type side struct {
 	cancel bool   // the job's context is a real context.WithCancel
 }
 
-// A workload prepares one process, and returns the part that is timed.
+// A workload prepares one process, and returns the part that is timed. A function that returns a
+// quick one is marked noinline: Go inlines nothing in the closures of a function that it has inlined.
 type workload func(*job) (timed func())
 
 // The sides that are this library.

@@ -74,6 +74,8 @@ func inBatches(j *job, s *waitq.Segment, batch func(n int)) func() {
 }
 
 // readAndWrite has every process read a counter under the lock, and add to it once in each period.
+//
+//go:noinline
 func readAndWrite(period int) workload {
 	return func(j *job) func() {
 		s := j.open()
