@@ -72,6 +72,9 @@ func WithSpin(limit time.Duration) Option {
 	}}
 }
 
+// SpinLimit returns the limit of [WithSpin], for a primitive that does some spinning of its own.
+func (s *Segment) SpinLimit() time.Duration { return s.pace.spin }
+
 func settingsOf(opts []Option) (settings, error) {
 	s := settings{pace: defaultPace}
 	for _, o := range opts {

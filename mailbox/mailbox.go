@@ -126,14 +126,11 @@ func (m *Mailbox) Len() int {
 }
 
 // await calls try until it is done, and sleeps among s in between.
-func (s *side) await(ctx context.Context, try func() (done bool, err error)) error {
+func (m *Mailbox) await(ctx context.Context, s *side, try func() (done bool, err error)) error {
+	m.standBack(s)
 	var done bool
 	var result error
-	tests := 0
 	err := s.Wait(ctx, func() bool {
-		if tests++; tests == 2 && !s.Active() { // it is not queued, so it has begun to spin
-			s.standBack()
-		}
 		done, result = try()
 		return done
 	}, waitq.Exclusive(), waitq.WatchExits())

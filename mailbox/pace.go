@@ -22,15 +22,19 @@ const (
 	// batch is the positions whose cells share a cache line.
 	batch = 8 * shape.Step
 
-	// headStart is how long a peer that has caught up with the other side lets it get ahead.
+	// A peer that has caught up with the other side lets it get ahead: by
+	// headStart, and again, up to longestPause, while it moves a slot every busyPace.
 	headStart = 4 * time.Microsecond
+	// worthwhile is how many slots a head start must gather to have paid.
+	worthwhile = 5
 	// maxFailures makes one wait in 512 try that, where it never pays.
 	maxFailures = 9
 
 	// A peer that loses a slot to a rival pauses, for longer each time that the rival took a slot every busyPace.
 	firstPause = time.Microsecond
-	lastPause  = 16 * time.Microsecond
-	busyPace   = 250 * time.Nanosecond
+
+	longestPause = 16 * time.Microsecond
+	busyPace     = 250 * time.Nanosecond
 )
 
 // fetchSlots is for a peer that has taken the first slot of a batch. It fetches the next batch.
@@ -65,16 +69,23 @@ type side struct {
 	failures, skips atomic.Int32
 }
 
-// standBack comes before a spin on an empty ring. In a stream, spinning would take the ring's end from the
+// standBack comes before a wait on an empty ring. In a stream, spinning would take the ring's end from the
 // other side for every message. Where a request awaits its reply, no batch gathers, and it is soon given up.
-func (s *side) standBack() {
+func (m *Mailbox) standBack(s *side) {
 	if skips := s.skips.Load(); skips > 0 {
 		s.skips.Store(skips - 1)
 		return
 	}
-	pause(headStart)
+	front := s.ring.Hints.Front.Load()
+	gathered := func(slots int) bool { return s.ring.Peek(front+shape.Position(slots-1)*shape.Step) != nil }
+	for spent := headStart; spent <= min(longestPause, m.obj.SpinLimit()); spent += headStart {
+		// The other side must not be left to run out of slots.
+		if pause(headStart); !gathered(int(spent/busyPace)) || gathered(m.box.Capacity/3+1) {
+			break
+		}
+	}
 	failures := min(s.failures.Load()+1, maxFailures)
-	if s.ring.Peek(s.ring.Hints.Front.Load()+batch/2) != nil {
+	if gathered(worthwhile) {
 		failures = 0
 	}
 	s.failures.Store(failures)
@@ -83,7 +94,7 @@ func (s *side) standBack() {
 
 // giveWay is for a peer that has lost the slot at a position. Two that take turns are far slower than one alone.
 func (m *Mailbox) giveWay(r *shape.Ring, at shape.Position) {
-	for d := firstPause; d <= lastPause; d *= 2 {
+	for d := firstPause; d <= min(longestPause, m.obj.SpinLimit()/2); d *= 2 {
 		pause(d)
 		before := at
 		if at = r.Hints.Front.Load(); at.Since(before) < int(d/busyPace) {

@@ -24,7 +24,7 @@ func (m *Mailbox) Receive(ctx context.Context, buf []byte) (msg Message, err err
 	if done, err := m.receive(ctx, buf, &msg); done {
 		return msg, err
 	}
-	err = m.receivers.await(ctx, func() (bool, error) { return m.receive(ctx, buf, &msg) })
+	err = m.await(ctx, &m.receivers, func() (bool, error) { return m.receive(ctx, buf, &msg) })
 	return msg, err
 }
 
@@ -79,7 +79,7 @@ func (m *Mailbox) Process(ctx context.Context, handle func(Message) error) (err 
 	var s held
 	done, err := m.borrow(&s)
 	if !done {
-		err = m.receivers.await(ctx, func() (bool, error) { return m.borrow(&s) })
+		err = m.await(ctx, &m.receivers, func() (bool, error) { return m.borrow(&s) })
 	}
 	if err != nil {
 		return err

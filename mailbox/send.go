@@ -26,7 +26,7 @@ func (m *Mailbox) Send(ctx context.Context, body []byte) error {
 	if done, err := m.send(body); done {
 		return err
 	}
-	return m.senders.await(ctx, func() (bool, error) { return m.send(body) })
+	return m.await(ctx, &m.senders, func() (bool, error) { return m.send(body) })
 }
 
 // TrySend is [Mailbox.Send], but returns [ErrFull] in place of waiting for a receiver. If the

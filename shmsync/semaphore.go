@@ -175,7 +175,8 @@ func (s *Semaphore) unclaimed(own *shape.Account) int64 {
 
 // endLeases is G1.
 func (s *Semaphore) endLeases() {
-	for leased := clock.Time(s.shared.Leased.Load()); clock.Now().Sub(leased).Abs() < tenure; {
+	leased, grace := clock.Time(s.shared.Leased.Load()), min(tenure, s.object.SpinLimit())
+	for clock.Now().Sub(leased).Abs() < grace {
 		asm.Pause()
 	}
 	for _, a := range s.shared.Holders.All() {
