@@ -32,7 +32,7 @@ const (
 )
 
 // pacer is what one peer has learned about waiting on one queue.
-type pacer struct{ spin, yield, nap habit }
+type pacer struct{ spin, yield, nap, lockNap habit }
 
 // habit tracks whether a way of waiting pays. Each failure doubles the number of waits that go without it.
 // Its words are only hints, so racing goroutines may overwrite each other's.

@@ -44,7 +44,8 @@ func mustRise(b bound, waiters []*waiter) bool {
 // It also returns if the thread is wanted for another waiter.
 func (w *waiter) sleepOnThread(b bound, thread *threadSlot) {
 	q := w.queue
-	nap := beginNap(q.seg.pace.nap, &q.pacer.nap)
+	nap := nap{limit: q.seg.pace.nap, habit: &q.pacer.nap}
+	nap.prepare()
 	defer nap.end(true)
 	word := shm.FutexWord(w.Entry.Entry)
 	defer w.endSleep(w.beginSleep(b.ctx, word, 0))

@@ -162,6 +162,9 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 	w.Order.Store(uint64(mine))
 	defer func() { q.endTurn(mine, err == nil) }()
 
+	t := ticketHolder{w, nap{limit: q.seg.pace.nap, habit: &q.pacer.lockNap}}
+	defer t.nap.end(true)
+
 	polite := mine.ahead(ticket(h.Serving.Load())) > 0 && hold == q.userHold && q.seg.pace.spin > 0
 	for stalled := false; ; {
 		w.State.Clear(layout.Poked)
@@ -183,10 +186,10 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 			if q.spinFor(func() bool { return q.take(hold) }) {
 				return nil
 			}
-			w.awaitRelease(b, frontBit, layout.CallNext)
+			t.awaitRelease(b, frontBit, layout.CallNext)
 		case !stalled:
 			brief := b.within(moment * time.Duration(min(ahead, farthest)))
-			w.awaitServing(brief, mine.bit(), serving)
+			t.awaitServing(brief, mine.bit(), serving)
 			stalled = ticket(h.Serving.Load()) == serving && clock.Now() >= brief.deadline
 		case q.available():
 			if h.Serving.CompareAndSwap(uint32(serving), uint32(mine)) {
@@ -196,7 +199,7 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 			stalled = false
 		default:
 			h.Hungry.Store(layout.Yes)
-			w.awaitRelease(b, mine.bit(), layout.CallAll)
+			t.awaitRelease(b, mine.bit(), layout.CallAll)
 			stalled = false
 		}
 	}
@@ -258,10 +261,16 @@ func (q *Queue) endTurn(mine ticket, locked bool) {
 	}
 }
 
+// ticketHolder is a waiter for the lock, with the one nap that all its sleeps share.
+type ticketHolder struct {
+	*waiter
+	nap nap
+}
+
 // awaitRelease sleeps while the lock is held, having asked its release for call. It may return early.
-func (w *waiter) awaitRelease(b bound, bit futexBits, call layout.Attention) {
+func (w *ticketHolder) awaitRelease(b bound, bit futexBits, call layout.Attention) {
 	q := w.queue
-	thread := lockThreads.claim(w)
+	thread := lockThreads.claim(w.waiter)
 	defer thread.vacate()
 	if thread == nil {
 		call = layout.CallParked // no release finds a parked waiter by its ticket
@@ -282,9 +291,9 @@ func (w *waiter) awaitRelease(b bound, bit futexBits, call layout.Attention) {
 }
 
 // awaitServing sleeps while it is serving's turn. It may return early.
-func (w *waiter) awaitServing(b bound, bit futexBits, serving ticket) {
+func (w *ticketHolder) awaitServing(b bound, bit futexBits, serving ticket) {
 	h := w.queue.head
-	thread := lockThreads.claim(w)
+	thread := lockThreads.claim(w.waiter)
 	defer thread.vacate()
 	if turn := h.Turn.Load(); ticket(h.Serving.Load()) == serving {
 		w.sleepOnTurn(b, thread, turn, bit)
@@ -292,16 +301,21 @@ func (w *waiter) awaitServing(b bound, bit futexBits, serving ticket) {
 }
 
 // sleepOnTurn sleeps while Head.Turn holds turn or, without a thread, parks.
-func (w *waiter) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit futexBits) {
+func (w *ticketHolder) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit futexBits) {
 	if thread == nil {
-		park(b, []*waiter{w})
+		w.nap.end(false)
+		park(b, []*waiter{w.waiter})
 		return
 	}
-	makeWay()
-	defer w.endSleep(w.beginSleep(b.ctx, &w.queue.head.Turn, bit))
-	if _, ok := w.lieDown(layout.OnTurn); ok && b.err(w.view.seg) == nil {
+	word := &w.queue.head.Turn
+	w.nap.prepare()
+	defer w.endSleep(w.beginSleep(b.ctx, word, bit))
+	for _, again := w.lieDown(layout.OnTurn); again && b.err(w.view.seg) == nil; {
 		killpoint.At("ticket/asleep")
-		_ = futexWait(&w.queue.head.Turn, turn, bit, futexTimeout{until: b.wakeBy()}) // the caller looks at what changed
+		timeout := w.nap.timeout(b.wakeBy())
+		_ = futexWait(word, turn, bit, timeout) // the caller looks at what changed
+		// The runtime interrupts a nap, and returning for that would restart the caller's count of moments.
+		again = timeout.raw && word.Load() == turn
 	}
 }
 

@@ -99,28 +99,33 @@ var nappers atomic.Int32
 // interrupts it every 10 ms, as it would a spin. One that runs out has kept the runtime's monitor
 // thread polling for nothing, so waits that are usually long go without.
 type nap struct {
-	until clock.Time // zero when it is over
+	limit time.Duration // zero once it has been tried
 	habit *habit
-	begun bool
+	until clock.Time // zero unless it is running
+	slept bool       // timeout has been called since prepare
 }
 
-func beginNap(limit time.Duration, h *habit) nap {
-	if !makeWay() || limit == 0 || !h.due() {
-		return nap{}
-	}
-	if int(nappers.Add(1)) > runtime.GOMAXPROCS(0)/2 {
+// prepare comes before a sleep in the kernel, in place of makeWay. Only the first call can begin the nap.
+func (n *nap) prepare() {
+	limit := n.limit
+	n.limit, n.slept = 0, false
+	switch {
+	case !makeWay():
+		n.end(false)
+	case limit == 0 || !n.habit.due():
+	case int(nappers.Add(1)) > runtime.GOMAXPROCS(0)/2:
 		nappers.Add(-1)
-		return nap{}
+	default:
+		n.until = clock.Now().Add(limit)
 	}
-	return nap{until: clock.Now().Add(limit), habit: h}
 }
 
 // timeout returns how to sleep next, for a wait that must look again by deadline.
 func (n *nap) timeout(deadline clock.Time) futexTimeout {
-	if n.until != 0 && n.begun && (clock.Now() >= n.until || othersRunnable()) {
+	if n.until != 0 && (clock.Now() >= n.until || n.slept && othersRunnable()) {
 		n.end(false)
 	}
-	if n.begun = true; n.until == 0 {
+	if n.slept = true; n.until == 0 {
 		return futexTimeout{until: deadline}
 	}
 	return futexTimeout{until: min(deadline, n.until), raw: true}

@@ -114,7 +114,10 @@ func (b *Barrier) Wait(ctx context.Context) (leader bool, err error) {
 // await waits for the end of the round in which the caller arrived.
 func (b *Barrier) await(ctx context.Context, arrived shape.Phase) error {
 	over := func(phase shape.Phase) bool { return phase&^shape.PhaseArrived != arrived&^shape.PhaseArrived }
-	err := b.queue.Wait(ctx, func() bool { return over(b.shared.Phase.Load()) || over(b.sound()) }, waitq.WatchExits())
+	err := b.queue.Wait(ctx, func() bool {
+		// The arrival has looked at every member. The next look can wait until this is queued, which comes before any sleep.
+		return over(b.shared.Phase.Load()) || b.queue.Active() && over(b.sound())
+	}, waitq.WatchExits())
 	phase := b.shared.Phase.Load()
 	for ; err != nil && !over(phase); phase = b.shared.Phase.Load() {
 		if b.breakAt(phase) {
