@@ -3,7 +3,6 @@ package waitq
 import (
 	"errors"
 	"runtime"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +18,7 @@ const (
 	// watchWidth is how many peers' Life words one watcher sleeps on, and
 	// watchAhead how many free slots'. The alarm covers the rest.
 	watchWidth, watchAhead = 96, 16
+	maxTargets             = 3 + watchWidth + watchAhead
 	// relayWidth is how many more watchers hear of a death, in case those the kernel woke are stopped.
 	relayWidth = 8
 	// maxInquests bounds the threads that wait for verdicts.
@@ -179,16 +179,33 @@ func (w *watcher) anyFailing() bool {
 }
 
 // watch looks at every other peer, and sleeps until there is reason to look again.
+func (w *watcher) watch() {
+	h := w.mem.Header
+	targets, until := w.look(make([]futexTarget, 0, maxTargets))
+	makeWay()
+	// In a busy process that takes long, and among peers that come and go the look would always be out of date.
+	if joins := targets[0]; h.Joins.Load() != uint32(joins.value) {
+		targets, until = w.look(targets[:0])
+	}
+	switch alarm := targets[1]; {
+	case !noWaitv.Load():
+		futexWaitAny(targets, until)
+	case w.quit.Load() == 0:
+		_ = futexWait(&h.Alarm, uint32(alarm.value), w.alarmBit(), futexTimeout{until: min(until, clock.Now().Add(blindPoll))})
+	}
+}
+
+// look acts on every hint. It appends the words to sleep on, Joins and Alarm first, and says for how long.
 //
 // The alarm word never changes, so a death between the look and the sleep would ring it
 // unheard. But a death also changes the peer's Life words, and an arrival changes Joins:
 // each is read before the seats that it vouches for, and the kernel compares it.
-func (w *watcher) watch() {
+func (w *watcher) look(targets []futexTarget) ([]futexTarget, clock.Time) {
 	h := w.mem.Header
-	alarm := h.Alarm.Load()
-	targets := []futexTarget{targetOf(&h.Alarm, alarm), targetOf(&w.quit, 0), targetOf(&h.Joins, h.Joins.Load())}
-	var beating, vacant []futexTarget
-	until, rank := clock.Never, 0
+	targets = append(targets, targetOf(&h.Joins, h.Joins.Load()), targetOf(&h.Alarm, h.Alarm.Load()), targetOf(&w.quit, 0))
+	// Each takes the peers after its own, in a circle, so that between them they cover a crowd.
+	before, after := make([]futexTarget, 0, watchWidth), make([]futexTarget, 0, watchWidth)
+	until, vacant := clock.Never, 0
 	for slot := range h.Seats {
 		word := &h.Lives[slot][w.lane()].Word
 		target := targetOf(word, word.Load())
@@ -197,9 +214,12 @@ func (w *watcher) watch() {
 		// This second reading cannot be a flag that the slot's last peer left.
 		switch pulse := liveness.Read(&h.Lives[slot], w.lane()); {
 		case seat.Peer() == w.self:
-			rank = len(beating)
 		case seated && pulse == liveness.Beating:
-			beating = append(beating, target)
+			if slot < w.self.Slot() && len(before) < watchWidth {
+				before = append(before, target)
+			} else if slot > w.self.Slot() && len(after) < watchWidth {
+				after = append(after, target)
+			}
 		case seat != 0 && pulse == liveness.Silent:
 			if w.roster.Dead(seat.Peer()) {
 				w.retire(seat.Peer(), exitByDeath)
@@ -209,21 +229,12 @@ func (w *watcher) watch() {
 			w.suspect(seat.Peer())
 			fallthrough
 		default:
-			if len(vacant) < watchAhead {
-				vacant = append(vacant, target) // the next peers will sit here
+			if vacant++; vacant <= watchAhead {
+				targets = append(targets, target) // the next peers will sit here
 			}
 		}
 	}
-	makeWay()
-	if noWaitv.Load() {
-		if w.quit.Load() == 0 {
-			_ = futexWait(&h.Alarm, alarm, w.alarmBit(), futexTimeout{until: min(until, clock.Now().Add(blindPoll))})
-		}
-		return
-	}
-	// Each takes the peers after its own, in a circle, so that between them they cover a crowd.
-	beating = slices.Concat(beating[rank:], beating[:rank])
-	futexWaitAny(slices.Concat(targets, beating[:min(len(beating), watchWidth)], vacant), until)
+	return append(append(targets, after...), before[:min(len(before), watchWidth-len(after))]...), until
 }
 
 // suspect starts an inquest on a peer whose thread has died, unless it has one.

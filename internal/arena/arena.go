@@ -48,9 +48,14 @@ func NewBlock(m *shm.Mapping, owner layout.PeerID) (*layout.Block, error) {
 
 // Blocks visits every block.
 func Blocks(m *shm.Mapping, visit func(*layout.Block)) error {
+	return BlocksWhile(m, func() bool { return true }, visit)
+}
+
+// BlocksWhile is [Blocks] for as long as wanted returns true.
+func BlocksWhile(m *shm.Mapping, wanted func() bool, visit func(*layout.Block)) error {
 	// A circle meets the landmark again, which moves on after each power of two steps.
 	var landmark layout.Ref
-	for ref, steps := m.Header.Blocks.Load(), 1; ref != 0; steps++ {
+	for ref, steps := m.Header.Blocks.Load(), 1; ref != 0 && wanted(); steps++ {
 		if ref == landmark {
 			return fault.Corruptf("the blocks of entries run in a circle")
 		}
