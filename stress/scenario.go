@@ -9,9 +9,9 @@ import (
 	"github.com/waitq/waitq"
 )
 
-// A scenario is a workload and its invariants. Each is a file that registers one:
+// A scenario is a workload and its invariants. It registers itself, in the file for what it tests:
 //
-//	var _ = register(scenario{name: "tokens", drains: true, open: openTokens})
+//	var _ = register(scenario{name: "rounds", open: openRounds})
 //
 // Any worker may be killed at any instruction, and another then takes its index. So an
 // invariant must be exact whatever is cut short: record owners, and publish with one store.

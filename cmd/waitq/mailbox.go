@@ -1,0 +1,58 @@
+package main
+
+import (
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/waitq/waitq/internal/shape"
+	"github.com/waitq/waitq/mailbox"
+)
+
+// mailboxPeer is what send, recv and stop have in common.
+type mailboxPeer struct {
+	*peer
+	capacity, maxSize countFlag
+	nul               bool
+	box               *mailbox.Mailbox
+}
+
+func newMailboxPeer(cmd *cobra.Command) *mailboxPeer {
+	p := &mailboxPeer{peer: newWaitingPeer(cmd)}
+	cmd.Flags().BoolVarP(&p.nul, "null", "0", false, "messages end in NUL, not in a line feed")
+	cmd.Flags().Var(&p.capacity, "capacity", "how many messages a new mailbox holds (default 256)")
+	cmd.Flags().Var(&p.maxSize, "max-size", "a new mailbox's longest message, in bytes (default 4096)")
+	cmd.ValidArgsFunction = suggestObject(shape.KindMailbox)
+	cmd.Args = cobra.MatchAll(cmd.Args, func(*cobra.Command, []string) error {
+		if p.capacity > shape.MailboxMaxCapacity || p.maxSize > shape.MailboxMaxSize {
+			return fmt.Errorf("--capacity may be at most %d, and --max-size %d", shape.MailboxMaxCapacity, shape.MailboxMaxSize)
+		}
+		return nil
+	})
+	return p
+}
+
+func (p *mailboxPeer) open() (err error) {
+	p.box, err = mailbox.Open(p.seg, p.name, mailbox.Config{Capacity: int(p.capacity), MaxSize: int(p.maxSize)})
+	return err
+}
+
+func stopCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:               "stop SEG NAME [flags]",
+		Short:             "Stop a mailbox, for good",
+		Long:              "Stop a Mailbox, for good. Sends fail from now on, and receivers end once it is empty.",
+		Example:           "  ls | waitq send app jobs && waitq stop app jobs",
+		Args:              onlyObject,
+		ValidArgsFunction: suggestObject(shape.KindMailbox),
+	}
+	p := &mailboxPeer{peer: newPeer(cmd)}
+	cmd.RunE = p.action(func([]string) error {
+		if err := p.open(); err != nil {
+			return err
+		}
+		p.box.Stop()
+		return nil
+	})
+	return cmd
+}
