@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"sync"
 	"syscall"
@@ -22,6 +23,12 @@ const binaryVar = "WAITQ_TEST_BINARY"
 var binary = os.Getenv(binaryVar)
 
 func TestMain(m *testing.M) {
+	// Under nohup or a script's &, children would inherit ignored signals. A caught one is reset for them.
+	for _, s := range []os.Signal{syscall.SIGHUP, syscall.SIGINT} {
+		if signal.Ignored(s) {
+			signal.Notify(make(chan os.Signal, 1), s)
+		}
+	}
 	if binary != "" {
 		testproc.Main(m)
 	}
