@@ -9,9 +9,12 @@
 //
 //   - A peer is one open Segment. Locks and permits belong to the peer, not to a goroutine.
 //   - A call that can block takes a context, and returns its error when that ends the call. Any
-//     other call waits 50 ms at most for another peer, even a stopped one.
-//   - An error means that nothing was taken.
+//     other call waits 50 ms at most for another peer, even a stopped one. [FutexWait], shmsync.Std
+//     and a pipe's io methods are the exceptions.
+//   - An error means that nothing was taken. But [Queue.WaitLocked], Cond.Wait and Sleep return
+//     with the caller's lock, and a long write to a pipe may be partial.
 //   - A peer that dies or closes gives up what it held. A stopped or slow peer is never robbed.
 //   - Handles are safe for concurrent use, [Entry] apart. Misuse panics with the object's name.
-//   - A call that neither blocks nor wakes a sleeper allocates nothing and makes no system call.
+//   - A wait, wake, lock or transfer that neither blocks nor wakes a sleeper allocates nothing
+//     and makes no system call.
 package waitq

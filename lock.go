@@ -41,7 +41,14 @@ func (q *Queue) refuse() error {
 
 // TryLock takes the lock if it is free or its holder has gone.
 func (q *Queue) TryLock() bool {
-	return q.take(q.userHold) && (q.seg.Err() == nil || q.refuse() == nil)
+	if !q.take(q.userHold) {
+		return false
+	}
+	if q.seg.Err() != nil {
+		q.release()
+		return false
+	}
+	return true
 }
 
 // Unlock releases the lock. It panics unless this peer holds it.

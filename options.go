@@ -33,7 +33,8 @@ func CreateOnly() Option {
 	return Option{func(s *settings) error { s.file.CreateOnly = true; return nil }}
 }
 
-// WithMode sets the permissions of a new segment, whatever the umask. The default is 0600.
+// WithMode sets the permissions of a new segment, whatever the umask. The default is 0600, or
+// 0666 for [Anonymous], which only its descriptors can reach.
 //
 // It also says whom the caller trusts. Unless mode lets the group or others in,
 // [Open] refuses with [fs.ErrPermission] a file that another user owns or may write.
@@ -60,14 +61,15 @@ func WithMaxSize(bytes int64) Option {
 }
 
 // WithSpin sets the longest time for which this peer's waits keep a CPU before they sleep.
-// Zero never spins. By default a wait spins for up to 50 µs, and only while that has been paying.
-// It may then keep its P for the first 40 ms of its sleep, if the program has nothing else to run; limit bounds that too.
+// Zero never spins. By default a wait spins for up to 50 µs, and only while that has been paying; a Lock
+// whose turn has come may also spin for 400 µs behind a busy holder. Either may then keep its P for the
+// first 40 ms of its sleep, if the program has nothing else to run. limit bounds all three.
 func WithSpin(limit time.Duration) Option {
 	return Option{func(s *settings) error {
 		if limit < 0 {
 			return fault.Invalidf("a spin of %v is negative", limit)
 		}
-		s.pace = pace{spin: limit, nap: min(limit, defaultPace.nap)}
+		s.pace = pace{spin: limit, burst: min(limit, defaultPace.burst), nap: min(limit, defaultPace.nap)}
 		return nil
 	}}
 }

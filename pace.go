@@ -13,12 +13,13 @@ import (
 
 // pace is a peer's limits on staying awake.
 type pace struct {
-	spin time.Duration // spinning and yielding together
-	nap  time.Duration // see [nap]
+	spin  time.Duration // spinning and yielding together
+	burst time.Duration // see [Queue.awaitBurst]
+	nap   time.Duration // see [nap]
 }
 
 // The spin outlasts a wake-up from the kernel, so that two peers who have both slept can catch each other awake.
-var defaultPace = pace{spin: 50 * time.Microsecond, nap: 40 * time.Millisecond}
+var defaultPace = pace{spin: 50 * time.Microsecond, burst: 400 * time.Microsecond, nap: 40 * time.Millisecond}
 
 const (
 	// blindSpins is how many tests come before the first look at the clock.
@@ -132,8 +133,8 @@ func (q *Queue) fellows(yields uint32) uint32 {
 var hogs hogMemory
 
 type hogMemory struct {
-	until    atomic.Int64 // the clock.Time before which nobody yields
-	patience atomic.Int64 // the time.Duration of that ban
+	until  atomic.Int64 // the clock.Time before which nobody yields
+	length atomic.Int64 // the time.Duration of that ban
 }
 
 func (h *hogMemory) gone(now clock.Time) bool { return now >= clock.Time(h.until.Load()) }
@@ -141,11 +142,11 @@ func (h *hogMemory) gone(now clock.Time) bool { return now >= clock.Time(h.until
 // met bans yielding. One slow yield may be chance, so the ban starts short, and grows if the next comes soon.
 func (h *hogMemory) met(now clock.Time, lost time.Duration) {
 	const longest = time.Second
-	ban := time.Duration(h.patience.Load())
+	ban := time.Duration(h.length.Load())
 	if now.Sub(clock.Time(h.until.Load())) > 4*lost {
 		ban = 0
 	}
 	ban = min(max(8*ban, lost), longest)
-	h.patience.Store(int64(ban))
+	h.length.Store(int64(ban))
 	h.until.Store(int64(now.Add(ban)))
 }

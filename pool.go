@@ -53,7 +53,7 @@ func (p *pool) get() (*waiter, error) {
 		limbo := p.limbo
 		p.limbo = limbo[:0]
 		for _, w := range limbo {
-			p.file(w)
+			p.shelve(w)
 		}
 	}
 	for len(p.free) == 0 {
@@ -73,10 +73,10 @@ func (p *pool) get() (*waiter, error) {
 func (p *pool) put(w *waiter) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.file(w)
+	p.shelve(w)
 }
 
-func (p *pool) file(w *waiter) {
+func (p *pool) shelve(w *waiter) {
 	if w.Queue.Load() == 0 {
 		p.free = append(p.free, w)
 	} else {
@@ -98,7 +98,7 @@ func (p *pool) grow() error {
 	for i := len(b.waiters) - 1; i >= 0; i-- {
 		w := &b.waiters[i]
 		w.Entry, w.view, w.block = arena.EntryOf(shared, i), p.view, shared
-		p.file(w)
+		p.shelve(w)
 	}
 	p.blocks = append(p.blocks, b)
 	return nil

@@ -72,6 +72,7 @@ func Open(name string, opts ...Option) (*Segment, error) {
 func Anonymous(opts ...Option) (*Segment, error) { return open(anonymousLabel, opts, shm.Anonymous) }
 
 // FromFile joins the segment that f refers to, as a new peer. The caller still owns f.
+// Of the options, only [WithSpin] has any effect.
 func FromFile(f *os.File, opts ...Option) (*Segment, error) {
 	if f == nil {
 		return nil, segmentError("FromFile", fault.Invalidf("the file is nil"))
@@ -169,6 +170,7 @@ func (s *Segment) Err() error {
 	return nil
 }
 
+// closedFailure's address tells Close from damage.
 var closedFailure = ErrClosed
 
 func (s *Segment) closed() bool { return s.failure.Load() == &closedFailure }

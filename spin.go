@@ -4,13 +4,10 @@ import (
 	"context"
 	"errors"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/waitq/waitq/asm"
-	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/clock"
-	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 )
@@ -34,10 +31,9 @@ const (
 	// farthest bounds the wait of a ticket holder, in moments.
 	farthest = 64
 
-	// burst is how many times a peer may take the lock out of turn while tickets wait, and
-	// burstTime how long the next of them lets it. A turn costs a wake-up, so it should be worth one.
-	burst     = 1 << 15
-	burstTime = 400 * time.Microsecond
+	// burst is how many times a peer may take the lock out of turn while
+	// tickets wait. A turn costs a wake-up, so it should be worth one.
+	burst = 1 << 15
 
 	// frontBit is the futex bit of those whose turn has come or been skipped.
 	frontBit futexBits = 1 << 31
@@ -165,7 +161,8 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 	t := ticketHolder{w, nap{limit: q.seg.pace.nap, habit: &q.pacer.lockNap}}
 	defer t.nap.end(true)
 
-	polite := mine.ahead(ticket(h.Serving.Load())) > 0 && hold == q.userHold && q.seg.pace.spin > 0
+	// A Lock that had to queue lets the burst of the turn before it finish.
+	polite := mine.ahead(ticket(h.Serving.Load())) > 0 && hold == q.userHold
 	for stalled := false; ; {
 		w.State.Clear(layout.Poked)
 		if err := b.err(q.seg); err != nil {
@@ -175,7 +172,7 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 		switch ahead := mine.ahead(serving); {
 		case ahead <= 0:
 			if polite {
-				q.awaitBurst()
+				q.awaitBurst(b)
 				polite = false
 			}
 			if q.take(hold) {
@@ -206,9 +203,9 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 }
 
 // awaitBurst leaves the lock for a while to a peer that is taking it as fast as it can.
-func (q *Queue) awaitBurst() {
+func (q *Queue) awaitBurst(b bound) {
 	h := q.head
-	for end := clock.Now().Add(burstTime); h.Hungry.Load() == layout.No && clock.Now() < end; {
+	for b = b.within(q.seg.pace.burst); h.Hungry.Load() == layout.No && b.err(q.seg) == nil; {
 		changes, last := 0, h.Owner.Load()
 		for i := 0; i < 24 && changes < 2; i++ {
 			if asm.Pause(); h.Owner.Load() != last {
@@ -259,87 +256,4 @@ func (q *Queue) endTurn(mine ticket, locked bool) {
 			callTurn(&h.Turn, frontBit|ticket(h.Serving.Load()).bit())
 		}
 	}
-}
-
-// ticketHolder is a waiter for the lock, with the one nap that all its sleeps share.
-type ticketHolder struct {
-	*waiter
-	nap nap
-}
-
-// awaitRelease sleeps while the lock is held, having asked its release for call. It may return early.
-func (w *ticketHolder) awaitRelease(b bound, bit futexBits, call layout.Attention) {
-	q := w.queue
-	thread := lockThreads.claim(w.waiter)
-	defer thread.vacate()
-	if thread == nil {
-		call = layout.CallParked // no release finds a parked waiter by its ticket
-	}
-	// Turn is read before the request, so whoever answers that changes Turn after this reading.
-	turn := q.head.Turn.Load()
-	q.head.Attention.Set(call)
-	killpoint.At("ticket/asked")
-	if q.available() {
-		return
-	}
-	if !fence.Heavy(&q.head.Light) {
-		b = b.within(fence.Poll) // this process may not use membarrier, so the call may not come
-	}
-	if !q.available() {
-		w.sleepOnTurn(b, thread, turn, bit)
-	}
-}
-
-// awaitServing sleeps while it is serving's turn. It may return early.
-func (w *ticketHolder) awaitServing(b bound, bit futexBits, serving ticket) {
-	h := w.queue.head
-	thread := lockThreads.claim(w.waiter)
-	defer thread.vacate()
-	if turn := h.Turn.Load(); ticket(h.Serving.Load()) == serving {
-		w.sleepOnTurn(b, thread, turn, bit)
-	}
-}
-
-// sleepOnTurn sleeps while Head.Turn holds turn or, without a thread, parks.
-func (w *ticketHolder) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit futexBits) {
-	if thread == nil {
-		w.nap.end(false)
-		park(b, []*waiter{w.waiter})
-		return
-	}
-	word := &w.queue.head.Turn
-	w.nap.prepare()
-	defer w.endSleep(w.beginSleep(b.ctx, word, bit))
-	for _, again := w.lieDown(layout.OnTurn); again && b.err(w.view.seg) == nil; {
-		killpoint.At("ticket/asleep")
-		timeout := w.nap.timeout(b.wakeBy())
-		_ = futexWait(word, turn, bit, timeout) // the caller looks at what changed
-		// The runtime interrupts a nap, and returning for that would restart the caller's count of moments.
-		again = timeout.raw && word.Load() == turn
-	}
-}
-
-// callTicketHolders wakes those who asked to hear of a release.
-func (l *list) callTicketHolders() {
-	const calls = layout.CallNext | layout.CallAll | layout.CallParked
-	h := l.head
-	if h.Attention.Load()&calls == 0 {
-		return
-	}
-	asked := h.Attention.Clear(calls)
-	killpoint.At("ticket/called")
-	if asked&layout.CallAll != 0 {
-		callTurn(&h.Turn, anySleeper)
-	} else if asked&layout.CallNext != 0 {
-		callTurn(&h.Turn, frontBit|ticket(h.Serving.Load()).bit())
-	}
-	if asked&layout.CallParked != 0 {
-		l.pokeWhere(func(e arena.Entry) bool { return e.LockOf.Load() == l.at })
-	}
-}
-
-func callTurn(turn *atomic.Uint32, bits futexBits) {
-	turn.Add(1)
-	killpoint.At("ticket/turned")
-	wakeBits(turn, bits)
 }

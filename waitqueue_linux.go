@@ -22,7 +22,7 @@ type Head struct{ shared layout.Head }
 // Queue is one peer's handle on a wait queue.
 type Queue struct {
 	list
-	seg      *Segment
+	seg      *Segment    // view.seg, one load nearer
 	userHold layout.Hold // what the lock's word holds between Lock and Unlock
 
 	light   fence.Light // whether Unlock needs its fence
@@ -102,9 +102,9 @@ func (q *Queue) Len() int {
 // Waiter describes one waiter of a queue.
 type Waiter struct {
 	Peer          PeerID
-	Exclusive     bool
-	Interruptible bool
-	Key           uint64
+	Exclusive     bool   // it waits with [Exclusive]
+	Interruptible bool   // it waits without [Uninterruptible]
+	Key           uint64 // see [Key]
 }
 
 func describeWaiter(state layout.State, traits layout.Traits, key uint64) Waiter {

@@ -58,6 +58,7 @@ func (o *WakeOption) admits(w Waiter) bool {
 func (q *Queue) Wake(opts ...WakeOption) int { return q.wake(1, opts) }
 
 // WakeN is [Queue.Wake] for n exclusive waiters. Zero is none of them, where in Linux it is all.
+// It panics if n is negative.
 func (q *Queue) WakeN(n int, opts ...WakeOption) int {
 	if n < 0 {
 		q.misuse("WakeN with a negative count")

@@ -183,11 +183,11 @@ func (w *watcher) watch() {
 	h := w.mem.Header
 	targets, until := w.look(make([]futexTarget, 0, maxTargets))
 	makeWay()
-	// In a busy process that takes long, and among peers that come and go the look would always be out of date.
-	if joins := targets[0]; h.Joins.Load() != uint32(joins.value) {
+	// That can take long. If a peer has joined meanwhile, the sleep would return at once, again and again.
+	if joins := targets[1]; h.Joins.Load() != uint32(joins.value) {
 		targets, until = w.look(targets[:0])
 	}
-	switch alarm := targets[1]; {
+	switch alarm := targets[0]; {
 	case !noWaitv.Load():
 		futexWaitAny(targets, until)
 	case w.quit.Load() == 0:
@@ -195,14 +195,15 @@ func (w *watcher) watch() {
 	}
 }
 
-// look acts on every hint. It appends the words to sleep on, Joins and Alarm first, and says for how long.
+// look acts on every hint. It appends the words to sleep on, Alarm and Joins first, and says for how long.
 //
 // The alarm word never changes, so a death between the look and the sleep would ring it
 // unheard. But a death also changes the peer's Life words, and an arrival changes Joins:
-// each is read before the seats that it vouches for, and the kernel compares it.
+// each is read before the seats that it vouches for, and the kernel compares it. The kernel
+// takes the words in order, so Alarm must come first, to be listened to before the rest are compared.
 func (w *watcher) look(targets []futexTarget) ([]futexTarget, clock.Time) {
 	h := w.mem.Header
-	targets = append(targets, targetOf(&h.Joins, h.Joins.Load()), targetOf(&h.Alarm, h.Alarm.Load()), targetOf(&w.quit, 0))
+	targets = append(targets, targetOf(&h.Alarm, h.Alarm.Load()), targetOf(&h.Joins, h.Joins.Load()), targetOf(&w.quit, 0))
 	// Each takes the peers after its own, in a circle, so that between them they cover a crowd.
 	before, after := make([]futexTarget, 0, watchWidth), make([]futexTarget, 0, watchWidth)
 	until, vacant := clock.Never, 0

@@ -120,7 +120,7 @@ func (m *Mailbox) stopped() bool { return m.box.Stopped.Load() != 0 }
 // Len returns the number of queued messages. Those being handled do not count.
 func (m *Mailbox) Len() int {
 	defer runtime.KeepAlive(m) // and through it the mapping
-	_, _ = m.recover()         // damage is for the calls that can report it
+	_, _ = m.reclaim()         // damage is for the calls that can report it
 	n, _ := m.box.Len()
 	return n
 }

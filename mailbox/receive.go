@@ -153,11 +153,11 @@ func (m *Mailbox) oldest() (front shape.Listing, err error) {
 		}
 		if front.Slot != nil {
 			if front.At%(recoverEvery*shape.Step) == 0 {
-				_, _ = m.recover() // any damage is not this message's
+				_, _ = m.reclaim() // any damage is not this message's
 			}
 			return front, nil
 		}
-		if again, err = m.recover(); err != nil {
+		if again, err = m.reclaim(); err != nil {
 			return front, err
 		}
 		if stopped && m.drained() {

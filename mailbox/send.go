@@ -67,7 +67,7 @@ func (m *Mailbox) send(body []byte) (done bool, err error) {
 			return true, m.explain(err)
 		}
 		if front.Slot == nil {
-			if found, err := m.recover(); !found || err != nil {
+			if found, err := m.reclaim(); !found || err != nil {
 				return err != nil, err
 			}
 		} else if m.take(&m.box.Free, front, shape.Claimed) {

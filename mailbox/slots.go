@@ -103,12 +103,12 @@ func (m *Mailbox) enqueue(s held, phase shape.SlotPhase) (listed bool, err error
 	return listed, err
 }
 
-// recover lists the slots that peers have left behind, if any user has gone. It says whether there were any.
-func (m *Mailbox) recover() (found bool, err error) {
+// reclaim lists the slots that peers have left behind, if any user has gone. It says whether there were any.
+func (m *Mailbox) reclaim() (found bool, err error) {
 	users := m.box.Users.InUse()
 	for i := range users {
 		if m.unsettled(users[i].Load()) {
-			return m.recoverSlow()
+			return m.reclaimSlow()
 		}
 	}
 	return false, nil
@@ -118,9 +118,9 @@ func (m *Mailbox) unsettled(user shape.Member) bool {
 	return user != 0 && (user&shape.Heir != 0 || !m.obj.Alive(user.Peer()))
 }
 
-// recoverSlow can run in many peers at once. Each is itself a user, so
+// reclaimSlow can run in many peers at once. Each is itself a user, so
 // whatever it is killed holding will be found in the same way.
-func (m *Mailbox) recoverSlow() (found bool, err error) {
+func (m *Mailbox) reclaimSlow() (found bool, err error) {
 	// Only those that had gone before the search began can be forgotten after it.
 	type change struct{ from, to shape.Member }
 	changes := map[int]change{}

@@ -32,6 +32,7 @@ func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (
 
 // await waits on drain until cond is true. A holder may leave without a
 // fence, so once this is queued it makes up for that before it trusts a false cond.
+// If membarrier is refused, the wait starts again, and from then on looks every fence.Poll.
 func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption) error {
 	for limit := waitq.Forever; ; limit = fence.Poll {
 		refused := false

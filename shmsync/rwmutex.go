@@ -54,7 +54,10 @@ func (m *RWMutex) RLock(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if m.shared.Toll.Load() == shape.Free && (m.own.takeFirst() || m.own.Held.Add(1) != 0) { // count, spelled out to save a call
+	if m.shared.Toll.Load() == shape.Free { // count, spelled out to save a call
+		if !m.own.takeFirst() {
+			m.own.Held.Add(1)
+		}
 		if m.confirm() {
 			return nil
 		}
@@ -84,7 +87,11 @@ func (m *RWMutex) TryRLock() bool {
 
 // count is R1, unless the toll is already known.
 func (m *RWMutex) count() bool {
-	return m.shared.Toll.Load() == shape.Free && (m.own.takeFirst() || m.own.Held.Add(1) != 0)
+	free := m.shared.Toll.Load() == shape.Free
+	if free && !m.own.takeFirst() {
+		m.own.Held.Add(1)
+	}
+	return free
 }
 
 // confirm is R2.

@@ -137,6 +137,7 @@ func (s *Semaphore) confirm() bool {
 	return s.own.Room() >= 0 && s.object.Err() == nil
 }
 
+// backOut returns false, so that it can follow confirm in a condition.
 func (s *Semaphore) backOut(n int64) bool {
 	s.Release(n)
 	return false

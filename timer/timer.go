@@ -20,7 +20,7 @@ import (
 	"github.com/waitq/waitq/internal/shape"
 )
 
-// Timer is one peer's handle on a shared timer. No call waits for another peer's.
+// Timer is one peer's handle on a shared timer. No Set or Stop waits for another to finish.
 type Timer struct {
 	_      [0]sync.Mutex // go vet reports a copy
 	race   race.Sync

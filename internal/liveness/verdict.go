@@ -23,7 +23,7 @@ func (r Roster) AwaitDeath(id layout.PeerID) error {
 	return err
 }
 
-// Deserted says whether no other process holds a peer's lock.
+// Deserted says whether no other peer holds its lock.
 func (r Roster) Deserted() bool {
 	kind, err := r.File.Fcntl(unix.F_OFD_GETLK, unix.F_RDLCK, 1, 0)
 	return err == nil && kind == unix.F_UNLCK

@@ -59,7 +59,7 @@ func (a *Account) Room() int64 {
 	return a.Lease.Load() - held - first
 }
 
-// account puts slots that share a cache line half the table apart.
+// account interleaves the table's halves, so that neighbouring slots share no cache line.
 func (l *Ledger) account(slot int) *Account { return &l.Accounts[slot%(Slots/2)*2+slot/(Slots/2)] }
 
 // enrolling keeps one of a peer's handles from clearing the account that another has begun to use.

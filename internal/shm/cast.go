@@ -9,7 +9,7 @@ import (
 	"github.com/waitq/waitq/internal/layout"
 )
 
-// This file holds every cast from raw memory. Each checks its bounds first.
+// This file holds the casts from an offset or from bytes. Each checks its bounds first.
 
 // SizeOf returns the size of a T.
 func SizeOf[T any]() layout.Offset { return layout.Offset(unsafe.Sizeof(*new(T))) }

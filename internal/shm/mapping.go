@@ -100,3 +100,30 @@ func (m *Mapping) remeasure() layout.Offset {
 	}
 	return m.limit.Load()
 }
+
+// CheckSize verifies that the file is as long as its header says.
+func (m *Mapping) CheckSize() error {
+	// The file grows before Size does, so Size is read first.
+	size := m.Header.Size.Load()
+	if size > m.MaxSize() || size < InitialSize {
+		return fault.Corruptf("the header gives a size of %d bytes", size)
+	}
+	if length := m.remeasure(); length < size {
+		return fault.Corruptf("the file is cut short at %d of %d bytes", length, size)
+	}
+	_, err := m.Room(0)
+	return err
+}
+
+// FillHoles gives real pages to a file that a copy has left sparse.
+func (m *Mapping) FillHoles() error {
+	st, err := stat(m.file.data)
+	size := m.Header.Size.Load()
+	if err != nil || layout.Offset(st.Blocks)*512 >= size {
+		return err
+	}
+	for at := layout.Offset(0); at < size && err == nil; at += growthPiece {
+		err = reserve(m.file.data, at, min(at+growthPiece, size))
+	}
+	return err
+}

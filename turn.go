@@ -1,0 +1,100 @@
+package waitq
+
+import (
+	"sync/atomic"
+
+	"github.com/waitq/waitq/internal/arena"
+	"github.com/waitq/waitq/internal/fence"
+	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/layout"
+)
+
+// This file is how the holder of a ticket (spin.go) sleeps, and how it is called.
+
+// ticketHolder is a waiter for the lock, with the one nap that all its sleeps share.
+type ticketHolder struct {
+	*waiter
+	nap nap
+}
+
+// awaitRelease sleeps while the lock is held, having asked its release for call. It may return early.
+func (w *ticketHolder) awaitRelease(b bound, bit futexBits, call layout.Attention) {
+	q := w.queue
+	thread := lockThreads.claim(w.waiter)
+	defer thread.vacate()
+	if thread == nil {
+		call = layout.CallParked // no release finds a parked waiter by its ticket
+	}
+	// Turn is read before the request, so whoever answers that changes Turn after this reading.
+	turn := q.head.Turn.Load()
+	q.head.Attention.Set(call)
+	killpoint.At("ticket/asked")
+	if q.available() {
+		return
+	}
+	if !fence.Heavy(&q.head.Light) {
+		b = b.within(fence.Poll) // this process may not use membarrier, so the call may not come
+	}
+	if !q.available() {
+		w.sleepOnTurn(b, thread, turn, bit)
+	}
+}
+
+// awaitServing sleeps while it is serving's turn. It may return early.
+func (w *ticketHolder) awaitServing(b bound, bit futexBits, serving ticket) {
+	h := w.queue.head
+	thread := lockThreads.claim(w.waiter)
+	defer thread.vacate()
+	if turn := h.Turn.Load(); ticket(h.Serving.Load()) == serving {
+		w.sleepOnTurn(b, thread, turn, bit)
+	}
+}
+
+// sleepOnTurn sleeps while Head.Turn holds turn or, without a thread, parks.
+func (w *ticketHolder) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit futexBits) {
+	if thread == nil {
+		w.nap.end(false)
+		park(b, []*waiter{w.waiter})
+		return
+	}
+	word := &w.queue.head.Turn
+	w.nap.prepare()
+	defer w.endSleep(w.beginSleep(b.ctx, word, bit))
+	if _, ok := w.lieDown(layout.OnTurn); !ok {
+		return
+	}
+	for b.err(w.view.seg) == nil {
+		killpoint.At("ticket/asleep")
+		timeout := w.nap.timeout(b.wakeBy())
+		_ = futexWait(word, turn, bit, timeout) // the caller looks at what changed
+		// The runtime interrupts a nap, and returning for that would restart the caller's count of moments.
+		if !timeout.raw || word.Load() != turn {
+			return
+		}
+	}
+}
+
+// callTicketHolders wakes those who asked to hear of a release.
+func (l *list) callTicketHolders() {
+	const calls = layout.CallNext | layout.CallAll | layout.CallParked
+	h := l.head
+	if h.Attention.Load()&calls == 0 {
+		return
+	}
+	asked := h.Attention.Clear(calls)
+	killpoint.At("ticket/called")
+	if asked&layout.CallAll != 0 {
+		callTurn(&h.Turn, anySleeper)
+	} else if asked&layout.CallNext != 0 {
+		callTurn(&h.Turn, frontBit|ticket(h.Serving.Load()).bit())
+	}
+	if asked&layout.CallParked != 0 {
+		l.pokeWhere(func(e arena.Entry) bool { return e.LockOf.Load() == l.at })
+	}
+}
+
+func callTurn(turn *atomic.Uint32, bits futexBits) {
+	turn.Add(1)
+	killpoint.At("ticket/turned")
+	wakeBits(turn, bits)
+}
