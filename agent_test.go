@@ -92,6 +92,7 @@ type agent struct {
 type agentConfig struct {
 	Path    string
 	NoSpin  bool
+	Nap     time.Duration // zero is the default
 	Mode    fs.FileMode
 	Refused []uintptr // system calls that fail with Errno
 	Errno   unix.Errno
@@ -115,7 +116,7 @@ var agentRole = testproc.NewRole("agent", func(c *testproc.Child) {
 	var config agentConfig
 	require.NoError(c, json.Unmarshal([]byte(c.Args[0]), &config))
 	if config.Refused != nil {
-		require.NoError(c, refuse(config.Errno, config.Refused))
+		require.NoError(c, testproc.Refuse(config.Errno, config.Refused))
 	}
 	opts := make([]waitq.Option, 2)
 	if config.NoSpin {
@@ -123,6 +124,9 @@ var agentRole = testproc.NewRole("agent", func(c *testproc.Child) {
 	}
 	if config.Mode != 0 {
 		opts[1] = waitq.WithMode(config.Mode)
+	}
+	if config.Nap != 0 {
+		opts = append(opts, waitq.WithNap(config.Nap))
 	}
 	seg, err := waitq.Open(config.Path, opts...)
 	require.NoError(c, err)

@@ -12,6 +12,14 @@ import (
 
 var WaitThreads, LockThreads = len(waitThreads), len(lockThreads)
 
+// WithNap sets the length of a nap, and leaves the spin alone.
+func WithNap(limit time.Duration) Option {
+	return Option{func(s *settings) error { s.pace.nap = limit; return nil }}
+}
+
+// Nappers counts this process's sleepers that are keeping their Ps.
+func Nappers() int { return int(nappers.Load()) }
+
 func (s *Segment) Header() *layout.Header { return s.view.mem.Header }
 
 func (s *Segment) ExitQueue() *Queue { return s.exits }
@@ -60,3 +68,6 @@ func (q *Queue) Age() time.Duration { return clock.Now().Sub(clock.Time(q.FirstE
 func (q *Queue) Listeners() int {
 	return q.countEntries(func(e arena.Snapshot) bool { return e.Queue == q.at && e.State&layout.Bed == layout.OnBroadcast })
 }
+
+// LockNapsPaid says whether this peer's naps for the lock have lately lasted as long as their waits.
+func (q *Queue) LockNapsPaid() bool { return q.pacer.lockNap.failures.Load() == 0 }

@@ -1,13 +1,13 @@
 package waitq_test
 
 import (
+	"context"
 	"fmt"
 	"os"
-	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
-	"unsafe"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -18,42 +18,6 @@ import (
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/testproc"
 )
-
-// refuse makes system calls fail with errno in every thread of this process, as a sandbox does.
-func refuse(errno unix.Errno, calls []uintptr) error {
-	filter := []unix.SockFilter{{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}} // the call's number
-	for _, call := range calls {
-		filter = append(filter,
-			unix.SockFilter{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: uint32(call), Jf: 1},
-			unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ERRNO | uint32(errno)})
-	}
-	filter = append(filter, unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW})
-	program := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
-
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	if err := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0); err != nil {
-		return err
-	}
-	_, _, failure := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, unix.SECCOMP_FILTER_FLAG_TSYNC,
-		uintptr(unsafe.Pointer(&program)))
-	if failure != 0 {
-		return os.NewSyscallError("seccomp", failure)
-	}
-	return nil
-}
-
-func needMembarrier(t *testing.T) {
-	t.Helper()
-	const query, globalExpedited = 0, 1 << 1
-	var err error
-	if commands, _, errno := unix.Syscall(unix.SYS_MEMBARRIER, query, 0, 0); errno != 0 {
-		err = errno
-	} else if commands&globalExpedited == 0 {
-		err = unix.EINVAL
-	}
-	testproc.Need(t, "membarrier", err)
-}
 
 // sandboxes runs a scenario with agents to which the kernel refuses a feature.
 func sandboxes(t *testing.T, scenario func(*testing.T, *world)) {
@@ -174,7 +138,7 @@ func TestDeathsAreSeenIntoAndOutOfASandbox(t *testing.T) {
 
 func TestUnfencedUnlockIsHeardWithoutMembarrier(t *testing.T) {
 	needKernel(t, "seccomp")
-	needMembarrier(t)
+	testproc.NeedMembarrier(t)
 	for _, errno := range []unix.Errno{unix.ENOSYS, unix.EPERM} {
 		w := newWorld(t, processes)
 		w.config.Refused, w.config.Errno = []uintptr{unix.SYS_MEMBARRIER}, errno
@@ -184,4 +148,113 @@ func TestUnfencedUnlockIsHeardWithoutMembarrier(t *testing.T) {
 		require.Equal(t, layout.No, w.q.Shared().Light.Load(), "it must keep its own fence")
 		releasesAreHeard(t, w, w.unconfined(), confined)
 	}
+}
+
+// missRelease frees a lock as a light Unlock does that looks at Attention too early to see a request.
+func missRelease(q *waitq.Queue) { q.Shared().Owner.Put(0) }
+
+// withoutMembarrier returns a world whose processes are refused it.
+func withoutMembarrier(t *testing.T) *world {
+	needKernel(t, "seccomp")
+	w := newWorld(t, processes)
+	w.config.Refused, w.config.Errno = []uintptr{unix.SYS_MEMBARRIER}, unix.EPERM
+	return w
+}
+
+// lockLightly takes a lock as a peer whose releases have no fence.
+func (w *world) lockLightly(q *waitq.Queue) {
+	q.Shared().Light.Store(layout.Yes)
+	require.NoError(w.t, q.Lock(w.ctx))
+}
+
+var (
+	doLockNth = newAction("lock-nth", func(ctx context.Context, s *site, a args) error {
+		q, err := s.seg.Queue(fmt.Sprint("q", a.N))
+		if err != nil {
+			return err
+		}
+		return q.Lock(ctx)
+	})
+	doLockInVain = newAction("lock-in-vain", func(ctx context.Context, s *site, a args) error {
+		ctx, cancel := context.WithTimeout(ctx, a.Timeout)
+		defer cancel()
+		err := s.q.Lock(ctx)
+		if ctx.Err() == nil {
+			return fmt.Errorf("before its deadline, Lock returned %q", fmt.Sprint(err))
+		}
+		return err
+	})
+)
+
+func TestLockerWithoutMembarrierFindsAMissedRelease(t *testing.T) {
+	w := withoutMembarrier(t)
+	confined := w.agent()
+	queues := numbered(t, w.seg, 2*waitq.LockThreads) // so that some lockers park
+	var calls []*call
+	for i, q := range queues {
+		w.lockLightly(q)
+		calls = append(calls, confined.start(doLockNth, args{N: i}))
+	}
+	for _, q := range queues {
+		w.eventually("the locker sleeps", func() bool { return q.LockSleepers() == 1 })
+	}
+	for _, q := range queues {
+		missRelease(q)
+	}
+	allReturn(nil, calls...)
+}
+
+func TestLockerWithoutMembarrierEndsWithItsContext(t *testing.T) {
+	w := withoutMembarrier(t)
+	confined := w.agent()
+	w.lockLightly(w.q)
+	for _, d := range []time.Duration{brief, 2*fence.Poll + brief} {
+		confined.start(doLockInVain, args{Timeout: d}).returns(context.DeadlineExceeded)
+	}
+	c := w.locker(doLock, confined)
+	c.cancel()
+	c.returns(context.Canceled)
+	w.q.Unlock()
+	confined.do(doLock, args{})
+}
+
+func TestWakeWithoutMembarrierDoesNotRelyOnTheRelease(t *testing.T) {
+	w := withoutMembarrier(t)
+	confined := w.agent()
+	c := w.sleeper(w.unconfined(), exclusive)
+	w.lockLightly(w.q)
+	w.Tokens.Store(1)
+	confined.do(doWakeN, args{N: 1})
+	require.Equal(t, 1, w.events(layout.EventMark))
+	missRelease(w.q)
+	c.returns(nil)
+}
+
+// awaitWatcher waits until an idle agent's watcher is asleep in futex_waitv, where it has no timeout.
+func awaitWatcher(t *testing.T, p *agent) {
+	t.Helper()
+	if _, _, errno := unix.Syscall6(unix.SYS_FUTEX_WAITV, 0, 0, 0, 0, 0, 0); errno != unix.EINVAL {
+		testproc.Need(t, "futex_waitv", errno)
+	}
+	testproc.Eventually(t, "the watcher sleeps", func() bool {
+		return slices.ContainsFunc(threadsOf(t, p.PID()), func(thread int) bool {
+			call, err := os.ReadFile(fmt.Sprintf("/proc/%d/task/%d/syscall", p.PID(), thread))
+			testproc.Need(t, "a view of a child's system calls", err)
+			return strings.HasPrefix(string(call), fmt.Sprint(unix.SYS_FUTEX_WAITV, " "))
+		})
+	})
+}
+
+// The kernel tells nobody of this death, so the watchers must have begun to poll when the peer joined.
+func TestDeathOfALateJoinerWithoutARobustListIsSeen(t *testing.T) {
+	needKernel(t, "seccomp")
+	w := newWorld(t, processes)
+	w.config.Refused, w.config.Errno = []uintptr{unix.SYS_SET_ROBUST_LIST}, unix.EPERM
+	require.NoError(t, w.seg.Close()) // which leaves one watcher
+	survivor := w.unconfined()
+	awaitWatcher(t, survivor)
+	holder := w.agent()
+	holder.do(doHalfUpdate, args{})
+	holder.Kill()
+	survivor.start(doRepair, args{}).returns(errOwnerDied)
 }

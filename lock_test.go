@@ -13,6 +13,7 @@ import (
 
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/testproc"
 )
 
 var errOwnerDied = errors.New("the lock's owner died")
@@ -187,7 +188,7 @@ func lighten(w *world, p *agent) {
 }
 
 func TestUnfencedUnlockWakesSleepersAndAnswersMarks(t *testing.T) {
-	needMembarrier(t)
+	testproc.NeedMembarrier(t)
 	betweenPeers(t, func(t *testing.T, w *world) { releasesAreHeard(t, w, w.agent(), w.agent()) })
 }
 

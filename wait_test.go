@@ -56,6 +56,15 @@ func TestPeerThatNeverSpinsTestsTwice(t *testing.T) {
 	assert.EqualValues(t, 2, w.Tests[0].Load(), "before it is queued, and after")
 }
 
+func TestSpinLimitIsEachPeersOwn(t *testing.T) {
+	path := testproc.SegmentPath(t)
+	usual := open(t, path)
+	for _, limit := range []time.Duration{0, time.Microsecond, time.Second, waitq.Forever} {
+		assert.Equal(t, limit, open(t, path, waitq.WithSpin(limit)).SpinLimit())
+	}
+	assert.Equal(t, 50*time.Microsecond, usual.SpinLimit())
+}
+
 func TestLongSpinStillEnds(t *testing.T) {
 	w := newWorld(t, goroutines, waitq.WithSpin(waitq.Forever))
 	assert.Equal(t, context.DeadlineExceeded, w.q.Wait(briefly(t), never))
