@@ -2,13 +2,19 @@ package shmsync_test
 
 import (
 	"context"
+	"fmt"
+	"math"
 	"math/rand/v2"
+	"os"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"unsafe"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/fence"
@@ -96,4 +102,44 @@ func TestReleaseWithoutAFenceWakesSleepers(t *testing.T) {
 	counter, err := waitq.Var[int](seg, "counter")
 	require.NoError(t, err)
 	assert.Equal(t, 600_000, *counter)
+}
+
+// readOnly calls f while a write to the semaphore, by the stage's own peer, panics as a fault.
+func readOnly(t *testing.T, s *stage, f func()) {
+	shared := shapeOf[shape.Semaphore](s.Segment, shape.KindSemaphore)
+	start := unsafe.Pointer(shared)
+	skew := int(uintptr(start) % uintptr(os.Getpagesize()))
+	pages := unsafe.Slice((*byte)(unsafe.Add(start, -skew)), skew+int(unsafe.Sizeof(*shared)))
+	require.NoError(t, unix.Mprotect(pages, unix.PROT_READ))
+	defer func() { require.NoError(t, unix.Mprotect(pages, unix.PROT_READ|unix.PROT_WRITE)) }()
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	f()
+}
+
+// A count that is lowered and put back would show a rival permits that are
+// not free. A race seldom meets that moment, so this forbids every store.
+func TestReleaseOfTooManyWritesNothing(t *testing.T) {
+	// A first permit that is taken alone has a word of its own.
+	for _, takes := range [][]int64{{}, {1}, {2}, {1, 1}, {1, 2}} {
+		t.Run(fmt.Sprint("after taking ", takes), func(t *testing.T) {
+			s := role.Stage(t)
+			sem, held := s.Own.Semaphore, int64(0)
+			for _, n := range takes {
+				require.True(t, sem.TryAcquire(n))
+				held += n
+			}
+			rival := s.Spawn()
+			rival.Do("Semaphore.Acquire %d", permits-held)
+			for _, n := range []int64{held + 1, held + 2, math.MaxInt64} {
+				readOnly(t, s, func() {
+					defer func() { require.Contains(t, fmt.Sprint(recover()), "more than this peer holds", "Release(%d)", n) }()
+					sem.Release(n)
+				})
+			}
+			require.Zero(t, sem.Available())
+			require.Equal(t, "false", rival.Ask("Semaphore.TryAcquire 1"))
+			sem.Release(held)
+			require.Equal(t, held, sem.Available())
+		})
+	}
 }

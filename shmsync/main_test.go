@@ -35,6 +35,7 @@ type handles struct {
 	Table      table
 	Tokens     tokens
 	Inner      inner
+	Sandbox    sandbox
 }
 
 type stage = remote.Stage[handles]
@@ -49,6 +50,7 @@ var role = remote.NewRole("peer", func(_ require.TestingT, s *waitq.Segment) (h 
 	h.Pair = must(shmsync.OpenBarrier(s, "pair", 2))
 	h.Table = table{must(shmsync.OpenSleepTable(s, "table")), h.Mutex}
 	h.Tokens = tokens{must(waitq.Var[atomic.Int64](s, "tokens")), h.Mutex, h.Cond}
+	h.Sandbox = sandbox{h.RWMutex, h.Semaphore}
 	h.Inner = inner{
 		must(s.Bind(&shapeOf[shape.RWMutex](s, shape.KindRWMutex).Gate)),
 		must(s.Bind(&shapeOf[shape.Semaphore](s, shape.KindSemaphore).Gate)),
