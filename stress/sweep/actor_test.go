@@ -133,10 +133,13 @@ func (a *actor) await() {
 }
 
 // reached says whether this child has passed a point, for a set-up that must go on until it has.
-func (a *actor) reached(point killpoint.Name) bool {
+func (a *actor) reached(point killpoint.Name) bool { return a.timesAt(point) > 0 }
+
+// timesAt counts this child's visits of a point. The first pause starts it again from zero.
+func (a *actor) timesAt(point killpoint.Name) int {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.visits[point] > 0
+	return a.visits[point]
 }
 
 // cancelledAt returns a context that ends once this child has passed a point.

@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/shmsync"
 )
 
@@ -68,21 +69,34 @@ func lockToWrite(ctx context.Context, p *peer, midway func()) error {
 }
 
 func lockToRead(ctx context.Context, p *peer, midway func()) error {
-	m, d := rwmutexOf(p), openDraft(p)
-	if err := m.RLock(ctx); err != nil {
-		return err
-	}
-	defer m.RUnlock()
-	d.check(m)
-	midway()
-	d.check(m)
-	return nil
+	return reader(p)(ctx, midway)
 }
 
-// borrowPermits takes n of three. Any two loans of two or more exclude each other.
+// A borrower is a loan that keeps its handle from one call to the next.
+type borrower func(ctx context.Context, midway func()) error
+
+func reader(p *peer) borrower {
+	m, d := rwmutexOf(p), openDraft(p)
+	return func(ctx context.Context, midway func()) error {
+		if err := m.RLock(ctx); err != nil {
+			return err
+		}
+		defer m.RUnlock()
+		d.check(m)
+		midway()
+		d.check(m)
+		return nil
+	}
+}
+
+// borrowPermits takes n of three. Use it only for loans that exclude each other.
 func borrowPermits(n int64) loan {
-	return func(ctx context.Context, p *peer, midway func()) error {
-		sem, d := semaphoreOf(p), openDraft(p)
+	return func(ctx context.Context, p *peer, midway func()) error { return permitHolder(p, n)(ctx, midway) }
+}
+
+func permitHolder(p *peer, n int64) borrower {
+	sem, d := semaphoreOf(p), openDraft(p)
+	return func(ctx context.Context, midway func()) error {
 		if err := sem.Acquire(ctx, n); err != nil {
 			return err
 		}
@@ -100,13 +114,16 @@ func (l loan) start(p *survivor) *call {
 
 // against returns a scenario in which the victim takes this loan and survivors take rival.
 func (l loan) against(name string, rival loan, play func(*stage)) scenario {
+	return rivalry(name, rival, play, func(v *actor) {
+		_, _, _, _ = mutexOf(v.peer), rwmutexOf(v.peer), semaphoreOf(v.peer), openDraft(v.peer) // the repairer's opening is swept
+		v.pause()
+		require.NoError(v, l(v.ctx, v.peer, v.pause))
+	})
+}
+
+func rivalry(name string, rival loan, play func(*stage), victim func(*actor)) scenario {
 	return scenario{
-		name: name,
-		victim: func(v *actor) {
-			_, _, _, _ = mutexOf(v.peer), rwmutexOf(v.peer), semaphoreOf(v.peer), openDraft(v.peer) // the repairer's opening is swept
-			v.pause()
-			require.NoError(v, l(v.ctx, v.peer, v.pause))
-		},
+		name: name, victim: victim,
 		repair: func(p *peer) { require.NoError(p, rival(p.ctx, p, nothing)) },
 		probe:  func(ctx context.Context, p *peer) { p.inTime(rival(ctx, p, nothing)) },
 		play: func(s *stage) {
@@ -136,11 +153,32 @@ func registerLoan(name string, l, rival loan) {
 	}))
 }
 
+// registerUnfenced sweeps a holder that has released so often that it leaves out the fence, while a rival sleeps.
+func registerUnfenced(name string, open func(*peer) borrower, rival loan) {
+	const fenced = "account/last-unit"
+	register(rivalry(name+"-unfenced", rival, func(s *stage) {
+		behind := rival.start(s.join())
+		require.False(s, behind.done(), "exclusion: the rival did not wait")
+		s.finish()
+		s.succeed(behind)
+	}, func(v *actor) {
+		borrow, releases := open(v.peer), 0
+		for ; v.timesAt(fenced) == releases; releases++ {
+			require.NoError(v, borrow(v.ctx, nothing))
+		}
+		require.Greater(v, releases, fence.Often, "the set-up took another path")
+		require.NoError(v, borrow(v.ctx, v.pause))
+		require.False(v, v.reached(fenced), "the release kept its fence")
+	}))
+}
+
 func init() {
 	registerLoan("mutex", lockMutex, lockMutex)
 	registerLoan("rwmutex-reader", lockToRead, lockToWrite)
 	registerLoan("rwmutex-writer", lockToWrite, lockToRead)
 	registerLoan("semaphore", borrowPermits(2), borrowPermits(3))
+	registerUnfenced("rwmutex", reader, lockToWrite)
+	registerUnfenced("semaphore", func(p *peer) borrower { return permitHolder(p, 1) }, borrowPermits(3))
 }
 
 // latch is a flag under a mutex, which is waited for through a Cond or a SleepTable.
