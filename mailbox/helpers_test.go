@@ -23,8 +23,8 @@ const name = "box"
 var errHandler = errors.New("the handler failed")
 
 // join opens the mailbox as a new peer.
-func join(t require.TestingT, path string, cfg Config) *Mailbox {
-	s, err := waitq.Open(path)
+func join(t require.TestingT, path string, cfg Config, opts ...waitq.Option) *Mailbox {
+	s, err := waitq.Open(path, opts...)
 	require.NoError(t, err)
 	if t, ok := t.(testing.TB); ok {
 		t.Cleanup(func() { require.NoError(t, s.Close()) })

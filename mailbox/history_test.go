@@ -1,11 +1,14 @@
 package mailbox
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"strconv"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -13,6 +16,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/testproc"
@@ -215,4 +219,40 @@ func TestFourToFourExactlyOnce(t *testing.T) {
 	for n, count := range times {
 		require.Equal(t, 1, count, "deliveries of message %d", n)
 	}
+}
+
+// Such peers skip the mailbox's own pauses too, and sleep whenever it is full or empty.
+func TestStreamBetweenPeersThatNeverSpin(t *testing.T) {
+	const pairs, each = 2, 5000
+	s := newScene(t, Config{Capacity: 16, MaxSize: 8})
+	var times [pairs * each]atomic.Int32
+	var all sync.WaitGroup
+	for pair := range pairs {
+		sender, receiver := join(t, s.path, Config{}, waitq.WithSpin(0)), join(t, s.path, Config{}, waitq.WithSpin(0))
+		all.Go(func() {
+			for i := range each {
+				if !assert.NoError(t, sender.Send(s.ctx, fmt.Append(nil, pair*each+i))) {
+					return
+				}
+			}
+		})
+		all.Go(func() {
+			var next [pairs]int
+			for range each {
+				msg, err := receiver.Receive(s.ctx, nil)
+				n, garbled := strconv.Atoi(string(msg.Body))
+				if !assert.NoError(t, cmp.Or(err, garbled)) || !assert.GreaterOrEqual(t, n, next[n/each], "out of order") {
+					return
+				}
+				next[n/each] = n + 1
+				times[n].Add(1)
+			}
+		})
+	}
+	all.Wait()
+	require.NoError(t, s.ctx.Err(), "a call slept until its deadline")
+	for n := range times {
+		require.EqualValues(t, 1, times[n].Load(), "deliveries of message %d", n)
+	}
+	s.requireWhole()
 }
