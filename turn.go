@@ -63,14 +63,10 @@ func (w *ticketHolder) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit
 	if _, ok := w.lieDown(layout.OnTurn); !ok {
 		return
 	}
-	for b.err(w.view.seg) == nil {
+	// Signals interrupt the sleep, and returning for one would restart the caller's count of moments.
+	for word.Load() == turn && b.err(w.view.seg) == nil {
 		killpoint.At("ticket/asleep")
-		timeout := w.nap.timeout(b.wakeBy())
-		_ = futexWait(word, turn, bit, timeout) // the caller looks at what changed
-		// The runtime interrupts a nap, and returning for that would restart the caller's count of moments.
-		if !timeout.raw || word.Load() != turn {
-			return
-		}
+		_ = futexWait(word, turn, bit, w.nap.timeout(b.wakeBy()))
 	}
 }
 

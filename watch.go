@@ -37,6 +37,7 @@ type watcher struct {
 	roster liveness.Roster
 	quit   atomic.Uint32 // a futex word
 	done   chan struct{}
+	begun  int // inquests, ever
 
 	mapped   sync.RWMutex // read-locked by other goroutines that use view
 	unmapped bool
@@ -185,7 +186,10 @@ func (w *watcher) watch() {
 	makeWay()
 	// That can take long. If a peer has joined meanwhile, the sleep would return at once, again and again.
 	if joins := targets[1]; h.Joins.Load() != uint32(joins.value) {
-		targets, until = w.look(targets[:0])
+		begun := w.begun
+		if targets, until = w.look(targets[:0]); w.begun != begun {
+			return // a new inquest needs way made for it too
+		}
 	}
 	switch alarm := targets[0]; {
 	case !noWaitv.Load():
@@ -249,6 +253,7 @@ func (w *watcher) suspect(id layout.PeerID) {
 		card.Relayed.Store(id)
 		killpoint.At("watch/relayed")
 	}
+	w.begun++
 	go w.inquest(id)
 }
 

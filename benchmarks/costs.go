@@ -39,6 +39,14 @@ func costRows() []row {
 	}
 }
 
+// fairness returns the row that bounds the smallest share of a workload whose processes compete for its operations.
+func fairness(of string, procs int, run workload) row {
+	return row{
+		name: fmt.Sprintf("Fairness/of=%s/procs=%d", of, procs), procs: procs, length: 2 * time.Second,
+		sides: alone(run), targets: []target{{unit: minShare, must: 0.25, atLeast: true}},
+	}
+}
+
 // gather starts n goroutines that wait for cond, spread over queues, and returns once all are queued.
 func gather(ctx context.Context, queues []*waitq.Queue, n int, cond func() bool) *sync.WaitGroup {
 	var wg sync.WaitGroup

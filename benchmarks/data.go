@@ -31,6 +31,7 @@ func dataRows() (rows []row) {
 		})
 	}
 	return append(rows,
+		fairness("Mailbox", 8, scramble),
 		row{
 			name: "Pipe", procs: 2,
 			sides:   versus(pump, side{name: "kernel-pipe", peer: "kernel-pipe"}, side{name: "bare-ring", peer: "bare-ring"}),
@@ -70,6 +71,24 @@ func stream(process bool) workload {
 			}
 		}
 	}
+}
+
+// scramble is stream with no fixed shares: each sender and each receiver takes as many as it can.
+func scramble(j *job) func() {
+	s, buf := j.open(), make([]byte, messageSize)
+	box := must(mailbox.Open(s, "box", mailbox.Config{Capacity: mailboxDepth, MaxSize: messageSize}))
+	if j.index < j.procs/2 {
+		return inBatches(j, s, "sent", func(n int) {
+			for range n {
+				check(box.Send(j.ctx, buf))
+			}
+		})
+	}
+	return inBatches(j, s, "received", func(n int) {
+		for range n {
+			must(box.Receive(j.ctx, buf))
+		}
+	})
 }
 
 // pump sends long writes one way through a pipe of the default capacity.

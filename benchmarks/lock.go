@@ -36,10 +36,7 @@ func lockRows(name string, open func(*waitq.Segment) locker, targets map[int]tar
 		})
 	}
 	for _, procs := range []int{2, 8, 64} {
-		rows = append(rows, row{
-			name: fmt.Sprintf("Fairness/of=%s/procs=%d", name, procs), procs: procs, length: 2 * time.Second,
-			sides: alone(contend(open)), targets: []target{{unit: minShare, must: 0.25, atLeast: true}},
-		})
+		rows = append(rows, fairness(name, procs, contend(open)))
 	}
 	return append(rows, row{
 		name: "Recovery/of=" + name, procs: 1, ops: 100, sides: alone(recovery(open, func(*job, *waitq.Segment) func() { return func() {} })),

@@ -163,7 +163,7 @@ func release(workers []*worker, procs int) error {
 func collect(workers []*worker, ops int) (sample, error) {
 	reported := map[unit]float64{}
 	var shares []float64
-	began, ended, cpu := math.Inf(1), 0.0, 0.0
+	began, ended, cpu, allShares := math.Inf(1), 0.0, 0.0, 0.0
 	for _, w := range workers {
 		for done := false; !done; {
 			f, err := w.hear()
@@ -175,7 +175,7 @@ func collect(workers []*worker, ops int) (sample, error) {
 			case done:
 				began, ended, cpu = min(began, number(1)), max(ended, number(2)), cpu+number(3)
 			case unit(f[1]) == opsDone:
-				shares = append(shares, number(2))
+				shares, allShares = append(shares, number(2)), allShares+number(2)
 			default:
 				reported[unit(f[1])] = number(2)
 			}
@@ -185,7 +185,7 @@ func collect(workers []*worker, ops int) (sample, error) {
 		reported[wallTime], reported[cpuTime] = (ended-began)/float64(ops), cpu/float64(ops)
 	}
 	if len(shares) > 1 {
-		reported[minShare] = slices.Min(shares) * float64(len(shares)) / float64(ops)
+		reported[minShare] = slices.Min(shares) * float64(len(shares)) / allShares
 	}
 	return sample{ops, time.Duration(ended - began), reported}, nil
 }

@@ -18,6 +18,7 @@ func syncRows() []row {
 		noSlower("RWMutex/writes=1%", readAndWrite(100), side{name: "pthread_rwlock", peer: "rwlock-read-mostly"}),
 		noSlower("RWMutex/writes=50%", readAndWrite(2), side{name: "pthread_rwlock", peer: "rwlock-write-heavy"}),
 		noSlower("Semaphore", borrow, side{name: "sem_t", peer: "semaphore"}),
+		[]row{fairness("RWMutex", 8, readAndWrite(100)), fairness("Semaphore", 8, borrow)},
 	)
 }
 
@@ -56,9 +57,9 @@ func noSlower(name string, run workload, peer side) (rows []row) {
 // all compete to the end and yet share no counter. peer/sync.cpp does the same.
 const batchSize = 1000
 
-// inBatches returns a timed part that shares the job's operations out between its processes.
-func inBatches(j *job, s *waitq.Segment, batch func(n int)) func() {
-	claimed := must(waitq.Var[atomic.Int64](s, "claimed"))
+// inBatches returns a timed part that shares the job's operations out between the processes that name one counter.
+func inBatches(j *job, s *waitq.Segment, counter string, batch func(n int)) func() {
+	claimed := must(waitq.Var[atomic.Int64](s, counter))
 	return func() {
 		mine := 0
 		for {
@@ -80,7 +81,7 @@ func readAndWrite(period int) workload {
 	return func(j *job) func() {
 		s := j.open()
 		lock, counter := must(shmsync.OpenRWMutex(s, "lock")), must(waitq.Var[int](s, "counter"))
-		return inBatches(j, s, func(n int) {
+		return inBatches(j, s, "claimed", func(n int) {
 			for reads := 0; n > 0; n-- {
 				if reads++; reads == period {
 					reads = 0
@@ -103,7 +104,7 @@ func readAndWrite(period int) workload {
 func borrow(j *job) func() {
 	s := j.open()
 	sem := must(shmsync.OpenSemaphore(s, "semaphore", int64(max(j.procs/2, 1))))
-	return inBatches(j, s, func(n int) {
+	return inBatches(j, s, "claimed", func(n int) {
 		for range n {
 			check(sem.Acquire(j.ctx, 1))
 			sem.Release(1)
