@@ -1,5 +1,5 @@
-// Command model checks a Promela model of the wait queue with Spin. It searches every state of
-// several small configurations, and then plants bugs, one at a time, each of which must be caught.
+// Command model checks Promela models of the wait queue, RWMutex and Semaphore with Spin. It searches
+// every state of several small configurations, and then plants bugs, each of which must be caught.
 //
 //	go run ./model [-run REGEXP] [-trace]
 //
@@ -75,7 +75,7 @@ func run(out io.Writer, checks []check, trace bool) error {
 	for range min(runtime.GOMAXPROCS(0), maxWorkers) {
 		go func() {
 			for i := range pending {
-				outcomes[i] <- spin.search(ctx, checks[i].settings)
+				outcomes[i] <- spin.search(ctx, checks[i])
 			}
 		}()
 	}

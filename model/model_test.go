@@ -1,10 +1,8 @@
 package main
 
 import (
-	"io/fs"
 	"os"
 	"regexp"
-	"slices"
 	"strings"
 	"testing"
 
@@ -14,12 +12,12 @@ import (
 	"github.com/waitq/waitq/internal/testproc"
 )
 
-func modelText(t *testing.T) string {
-	names, err := fs.Glob(sources, "promela/*.pml")
+// modelText returns a model's main file and all that it includes.
+func modelText(t *testing.T, m model) string {
+	text, err := sources.ReadFile("promela/" + m.file())
 	require.NoError(t, err)
-	var text []byte
-	for _, name := range names {
-		part, err := sources.ReadFile(name)
+	for _, include := range regexp.MustCompile(`#include "(.+)"`).FindAllStringSubmatch(string(text), -1) {
+		part, err := sources.ReadFile("promela/" + include[1])
 		require.NoError(t, err)
 		text = append(text, part...)
 	}
@@ -28,17 +26,19 @@ func modelText(t *testing.T) string {
 
 // The preprocessor accepts any name, so a misspelt setting would silently check something else.
 func TestSettingsAndBugsMatchTheModel(t *testing.T) {
-	text := modelText(t)
-	var used []string
+	texts := map[model]string{queueModel: modelText(t, queueModel), gateModel: modelText(t, gateModel)}
+	used := map[model][]string{}
 	for _, c := range allChecks() {
 		for setting := range strings.FieldsSeq(c.settings) {
 			name, _, _ := strings.Cut(setting, "=")
-			assert.Regexp(t, `(?m)^#.*\b`+name+`\b`, text, "%s: the model has no setting %s", c.name, name)
-			used = append(used, name)
+			assert.Regexp(t, `(?m)^#.*\b`+name+`\b`, texts[c.model], "%s: %s has no setting %s", c.name, c.model.file(), name)
+			used[c.model] = append(used[c.model], name)
 		}
 	}
-	for _, bug := range regexp.MustCompile(`BUG_\w+`).FindAllString(text, -1) {
-		assert.True(t, slices.Contains(used, bug), "no check plants %s", bug)
+	for m, text := range texts {
+		for _, bug := range regexp.MustCompile(`BUG_\w+`).FindAllString(text, -1) {
+			assert.Contains(t, used[m], bug, "no check plants it")
+		}
 	}
 }
 
@@ -94,5 +94,5 @@ func TestSpinsDepthLimitIsAFailure(t *testing.T) {
 	spin, err := findSpin()
 	testproc.Need(t, "Spin", err)
 	spin.depth = 20
-	assert.ErrorContains(t, spin.search(t.Context(), "LOCKERS=2 TICKETS").err, "depth too small")
+	assert.ErrorContains(t, spin.search(t.Context(), check{settings: "LOCKERS=2 TICKETS"}).err, "depth too small")
 }

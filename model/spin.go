@@ -19,8 +19,6 @@ import (
 var sources embed.FS
 
 const (
-	mainFile = "model.pml"
-
 	depthLimit  = 10_000 // steps
 	memoryLimit = 4096   // MiB
 )
@@ -55,8 +53,8 @@ type outcome struct {
 	cpu      time.Duration
 }
 
-// search checks the model under some settings, in a folder of its own.
-func (s spinner) search(ctx context.Context, settings string) outcome {
+// search does one check, in a folder of its own.
+func (s spinner) search(ctx context.Context, c check) outcome {
 	dir, err := os.MkdirTemp("", "waitq-model-")
 	if err != nil {
 		return outcome{err: err}
@@ -68,8 +66,8 @@ func (s spinner) search(ctx context.Context, settings string) outcome {
 		return outcome{err: err}
 	}
 	// The preprocessor is run here, because spin would insist on gcc.
-	preprocess := []string{"-E", "-x", "c", "-o", "whole.pml", mainFile}
-	for setting := range strings.FieldsSeq(settings) {
+	preprocess := []string{"-E", "-x", "c", "-o", "whole.pml", c.model.file()}
+	for setting := range strings.FieldsSeq(c.settings) {
 		preprocess = append(preprocess, "-D"+setting)
 	}
 	var report string

@@ -46,7 +46,7 @@ active proctype judge() {
 			obstructing = halted & (inside | ~in_line);
 			for (i : 0 .. CALLERS - 1) {
 				if
-				:: fate[i] == RUNNING -> check_blocked(i)
+				:: fate[i] == RUNNING && !TOO_EARLY(i) -> check_blocked(i)
 				:: else
 				fi
 			};

@@ -38,9 +38,13 @@ byte told[ENTRIES + 1]; /* Block.Told: each entry has a block to itself */
 #define OWNER 0
 #define COUNT 1
 #define REWIND 2
-#define MADE 3 /* the caller's condition: how many tokens the wakers have made */
-byte word[4];
+#define EDITS 3
+#define CURSOR(chain) (4 + (chain))
+#define MADE 6 /* the caller's condition: how many tokens the wakers have made */
+byte word[7];
 byte taken; /* how many of them exclusive waiters have claimed */
+
+#define EDITING (LOAD(EDITS) % 2 != 0)
 
 /* layout.Hold */
 #define USER 16
@@ -57,8 +61,8 @@ byte taken; /* how many of them exclusive waiters have claimed */
 /* The rest of layout.Head. Chain 0 is Ordinary and chain 1 is Exclusive. */
 #define CHAIN(e) ((EXCLUSIVE * 2 >> (e)) & 1)
 byte attention, next_ticket, serving, stale, newest;
-bool hungry, died, light, editing;
-byte first[2], last[2], cursor[2];
+bool hungry, died, light;
+byte first[2], last[2];
 
 /* layout.Seat */
 #define SEATED 0
@@ -68,15 +72,6 @@ byte seat[THREADS];
 
 /* layout.Bell */
 bool entry_ready, block_ready, bell_asleep;
-
-/* What has become of each thread. */
-#define RUNNING 0
-#define FINISHED 1
-#define KILLED 2
-#define CLOSED 3  /* its pages have been replaced, so its later stores reach nobody */
-#define STOPPED 4 /* for ever; a stop that ends is just another interleaving */
-byte fate[THREADS];
-byte faults;
 
 bool context_done;
 #ifdef CANCELLED
@@ -90,9 +85,4 @@ byte inside;  /* the set of threads that believe they hold the lock */
 byte in_line; /* the set of threads that are waiting for the lock */
 bool torn;    /* a locker is half-way through its update */
 
-/* Spin prints a failed assertion, so each one mentions its property, which is always false. */
-hidden byte exclusion, owner_died, sound_links, lock_is_served, cancellation_ends_wait;
-hidden byte no_lost_wake_up, no_swallowed_wake_up, buffer_is_deep_enough;
-#define CHECK(property, holds) assert(property || (holds))
-
-hidden byte i, j; /* scratch within one step */
+hidden byte owner_died, sound_links, lock_is_served, cancellation_ends_wait, no_swallowed_wake_up; /* see CHECK */

@@ -1,6 +1,6 @@
 /*
- * list.go. Only the lock's holder reads the links, so an edit is one
- * step to other threads, but it can be cut short after each store.
+ * list.go. An edit can be cut short after each store. Only the lock's holder reads the links, so
+ * to other threads it has one step for each store to Edits, Count or a cursor.
  */
 
 /* list.walkAll visits OLDEST, and then AFTER each entry. */
@@ -9,6 +9,18 @@
 
 /* list.member, which would report ErrCorrupt. */
 inline member(x) { CHECK(sound_links, x == 0 || queued[x]) }
+
+/* list.beginEdit and list.endEdit */
+inline begin_edit() { atomic { put_sum(EDITS, 1); killpoint() } }
+inline end_edit() { atomic { put_sum(EDITS, 1); killpoint() } }
+
+/* Moves a chain's cursor, if it is at from. */
+inline move_cursor(chain, from, to) {
+	if
+	:: LOAD(CURSOR(chain)) == from -> put(CURSOR(chain), to)
+	:: else
+	fi
+}
 
 /* list.append, in two halves. */
 inline append_forward(x) {
@@ -23,27 +35,28 @@ inline append_forward(x) {
 
 inline append_backward(x) {
 	last[CHAIN(x)] = x;
-	cursor[CHAIN(x)] = (cursor[CHAIN(x)] == 0 -> x : cursor[CHAIN(x)])
+	move_cursor(CHAIN(x), 0, x)
 }
 
 /* list.link */
 inline link(x) {
+	begin_edit();
 	atomic {
-		editing = true; newest++; order[x] = newest; killpoint();
+		newest++; order[x] = newest; killpoint();
 		queued[x] = true; killpoint();
 		d_step { append_forward(x) }; killpoint();
-		d_step { append_backward(x) }; killpoint();
-		put_sum(COUNT, 1); killpoint();
-		editing = false; killpoint()
-	}
+		d_step { append_backward(x) }; killpoint()
+	};
+	atomic { put_sum(COUNT, 1); killpoint() };
+	end_edit()
 }
 
 /* list.unlink */
 inline unlink(x) {
+	begin_edit();
 	atomic {
 		d_step {
 			member(prev[x]); member(next[x]);
-			editing = true;
 			if
 			:: prev[x] != 0 -> next[prev[x]] = next[x]
 			:: else -> first[CHAIN(x)] = next[x]
@@ -55,13 +68,15 @@ inline unlink(x) {
 			:: next[x] != 0 -> prev[next[x]] = prev[x]
 			:: else -> last[CHAIN(x)] = prev[x]
 			fi;
-			cursor[CHAIN(x)] = (cursor[CHAIN(x)] == x -> next[x] : cursor[CHAIN(x)])
+			move_cursor(CHAIN(x), x, next[x])
 		};
-		killpoint();
+		killpoint()
+	};
+	atomic {
 		put_sum(COUNT, -1); killpoint();
-		d_step { queued[x] = false; order[x] = 0; prev[x] = 0; next[x] = 0 }; killpoint();
-		editing = false; killpoint()
-	}
+		d_step { queued[x] = false; order[x] = 0; prev[x] = 0; next[x] = 0 }; killpoint()
+	};
+	end_edit()
 }
 
 /* list.purge */
@@ -70,14 +85,10 @@ inline purge() {
 	if
 	:: atomic { stale != 0 && stale >= LOAD(COUNT) / 2 -> counted = stale; e = OLDEST };
 		do
-		:: atomic {
-			e != 0 -> member(e); following = AFTER(e);
-			if
-			:: !(state[e] & WAITING) -> unlink(e)
-			:: else
-			fi;
+		:: atomic { e != 0 && (state[e] & WAITING) -> member(e); e = AFTER(e) }
+		:: atomic { e != 0 && !(state[e] & WAITING) -> member(e); following = AFTER(e) };
+			unlink(e);
 			e = following; following = 0
-		}
 		:: else -> break
 		od;
 		WRITE(stale = stale - counted; counted = 0)
@@ -90,20 +101,24 @@ inline purge() {
 
 /* list.rebuild */
 inline rebuild() {
-	d_step { first[0] = 0; last[0] = 0; cursor[0] = 0; first[1] = 0; last[1] = 0; cursor[1] = 0 };
-	killpoint();
-	d_step {
-		for (j : 1 .. newest) {
+	atomic { first[0] = 0; last[0] = 0; put(CURSOR(0), 0); killpoint() };
+	atomic { first[1] = 0; last[1] = 0; put(CURSOR(1), 0); killpoint() };
+	do
+	:: atomic {
+		following < newest -> following++;
+		d_step {
 			for (i : 1 .. WAITERS) {
 				if
-				:: queued[i] && order[i] == j -> append_forward(i); append_backward(i); counted++
+				:: queued[i] && order[i] == following -> append_forward(i); append_backward(i); counted++
 				:: else
 				fi
-			}
+			};
+			skip
 		};
-		skip
-	};
-	killpoint();
-	put(COUNT, counted); counted = 0; killpoint();
-	editing = false; killpoint()
+		killpoint()
+	}
+	:: else -> break
+	od;
+	atomic { put(COUNT, counted); counted = 0; following = 0; killpoint() };
+	end_edit()
 }

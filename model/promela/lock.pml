@@ -7,7 +7,7 @@
 #define AVAILABLE (LOAD(OWNER) == 0 || seat[HOLDER(LOAD(OWNER))] != SEATED)
 #endif
 
-/* list.takeOver */
+/* list.takeOver, as far as the rebuilding. It sets broken if that is needed. */
 inline take_over(hold) {
 #ifdef BUG_DROP_USER_HOLD
 	ok = (word[OWNER] & USER) != 0; word[OWNER] = OWN;
@@ -16,17 +16,26 @@ inline take_over(hold) {
 #endif
 	killpoint();
 	died = died || ok; killpoint();
-#if WAITERS && !defined(BUG_NO_REPAIR)
-	if
-	:: editing -> rebuild()
-	:: else
-	fi;
+#ifndef BUG_NO_REPAIR
+	broken = EDITING;
 #endif
-	fence(); word[OWNER] = hold
+	word[OWNER] = (broken -> word[OWNER] : hold)
 }
 
-/* list.take. It sets ok. */
-inline take(hold) {
+/* The rest of list.takeOver. */
+inline repair(hold) {
+#if WAITERS && VICTIMS
+	if
+	:: broken -> rebuild(); WRITE(word[OWNER] = hold; broken = false)
+	:: else
+	fi
+#else
+	skip
+#endif
+}
+
+/* The first step of list.take. It sets ok. */
+inline seize(hold) {
 	atomic {
 		if
 		:: AVAILABLE ->
@@ -47,6 +56,9 @@ inline take(hold) {
 		fi
 	}
 }
+
+/* list.take. It sets ok. */
+inline take(hold) { seize(hold); repair(hold) }
 
 /* list.letGo */
 inline let_go() { WRITE(inside = 0; word[OWNER] = 0; ok = false) }

@@ -1,16 +1,51 @@
-/* The CPU, the kernel, and the ways in which a thread is cut short. */
+/*
+ * What both models run on: the CPU, and the ways in which a thread is cut short.
+ * The model supplies THREADS, and word, the array to which stores may be buffered.
+ */
+
+#ifndef VICTIMS
+#define VICTIMS 0 /* the set of threads that may meet FATE after any store */
+#endif
+#ifndef FAULTS
+#define FAULTS 1 /* how many of them do, at most */
+#endif
+#ifndef WHILE
+#define WHILE true /* when they may */
+#endif
+#ifndef FATE
+#define FATE KILLED
+#endif
 
 #define me _pid
+
+#define BIT(t) (1 << (t))
+#define IN(set, t) (((set) & BIT(t)) != 0)
+
+/* What has become of each thread. */
+#define RUNNING 0
+#define FINISHED 1
+#define KILLED 2
+#define CLOSED 3  /* its pages have been replaced, so its later stores reach nobody */
+#define STOPPED 4 /* for ever; a stop that ends is just another interleaving */
+byte fate[THREADS];
+byte faults;
+
+/* Spin prints a failed assertion, so each one mentions its property, which is always false. */
+hidden byte exclusion, no_lost_wake_up, buffer_is_deep_enough;
+#define CHECK(property, holds) assert(property || (holds))
+
+hidden byte i, j; /* scratch within one step */
 
 #ifdef BUFFERED
 
 /* As on x86: a thread's stores reach memory in order but late, and it sees its own at once. */
-#define DEPTH 3
+#define DEPTH 6
 #define SLOT(t, k) ((t) * DEPTH + (k))
 byte buffered[THREADS], place[THREADS * DEPTH], value[THREADS * DEPTH];
+hidden byte slot;
 
 #define FORWARD(k, w, older) (buffered[me] > k && place[SLOT(me, k)] == w -> value[SLOT(me, k)] : older)
-#define LOAD(w) FORWARD(2, w, FORWARD(1, w, FORWARD(0, w, word[w])))
+#define LOAD(w) FORWARD(5, w, FORWARD(4, w, FORWARD(3, w, FORWARD(2, w, FORWARD(1, w, FORWARD(0, w, word[w]))))))
 
 /* Word32.Put, Word64.Put, or the caller's plain store. */
 inline put(w, datum) {
@@ -24,10 +59,9 @@ inline put(w, datum) {
 
 inline commit_oldest(t) {
 	word[place[SLOT(t, 0)]] = value[SLOT(t, 0)];
-	place[SLOT(t, 0)] = place[SLOT(t, 1)]; value[SLOT(t, 0)] = value[SLOT(t, 1)];
-	place[SLOT(t, 1)] = place[SLOT(t, 2)]; value[SLOT(t, 1)] = value[SLOT(t, 2)];
-	place[SLOT(t, 2)] = 0; value[SLOT(t, 2)] = 0;
-	buffered[t]--
+	buffered[t]--;
+	for (slot : SLOT(t, 0) .. SLOT(t, buffered[t]) - 1) { place[slot] = place[slot + 1]; value[slot] = value[slot + 1] };
+	place[slot] = 0; value[slot] = 0
 }
 
 inline drain(t) {
@@ -58,7 +92,7 @@ inline put_sum(w, delta) { d_step { sum = LOAD(w) + (delta); put(w, sum) } }
 inline killpoint() {
 #if VICTIMS
 	if
-	:: IN(VICTIMS, me) && faults < FAULTS -> goto cut
+	:: IN(VICTIMS, me) && faults < FAULTS && WHILE -> goto cut
 	:: true
 	fi
 #else
@@ -68,25 +102,3 @@ inline killpoint() {
 
 /* One sync/atomic write. A compare-and-swap loop counts as its last, successful turn. */
 #define WRITE(change) atomic { fence(); change; killpoint() }
-
-/* The futex bits with which each entry's thread sleeps in the kernel, or 0. */
-#define FRONT 128
-#define ANY 255
-byte asleep[ENTRIES + 1];
-
-/*
- * Turn, Broadcast and Rings only ever count up. So the model keeps, instead of
- * their values, the set of threads whose last reading is still current.
- */
-byte turn_current, broadcast_current;
-bool rings_current;
-
-/* FUTEX_WAKE_BITSET on a word that several entries sleep on. */
-inline wake_entries(from, to, bits) {
-	d_step {
-		for (i : from .. to) {
-			asleep[i] = ((asleep[i] & (bits)) != 0 -> 0 : asleep[i])
-		};
-		skip
-	}
-}

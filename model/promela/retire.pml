@@ -6,16 +6,23 @@
 #define WATCHES_EXITS(x) (x > WAITERS)
 #endif
 
+/* view.untilRetired asks this before each block. */
+#if WATCHERS > 1
+#define WANTED (seat[id] != FREE)
+#else
+#define WANTED true
+#endif
+
 /* view.withdraw. It sets owed, and met if the peer has an entry in the queue. */
 inline withdraw() {
 #ifdef TICKETS
 	if
-	:: id < CALLERS -> WRITE(state[TICKET_OF(id)] = state[TICKET_OF(id)] & ~WAITING)
+	:: id < CALLERS && WANTED -> WRITE(state[TICKET_OF(id)] = state[TICKET_OF(id)] & ~WAITING)
 	:: else
 	fi;
 #endif
 	if
-	:: id < WAITERS ->
+	:: id < WAITERS && WANTED ->
 		WRITE(state[ENTRY_OF(id)] = state[ENTRY_OF(id)] & ~WAITING; owed = OWED(ENTRY_OF(id)));
 		if
 		:: queued[ENTRY_OF(id)] -> WRITE(stale++; met = true)
@@ -45,6 +52,12 @@ inline tidy() {
 inline tell(all) {
 #if ENTRIES
 	for (block : 1 .. ENTRIES) {
+#if WATCHERS > 1
+		if
+		:: WANTED
+		:: else -> break
+		fi;
+#endif
 		if
 		:: told[block] != id + 1 ->
 			if

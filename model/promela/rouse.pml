@@ -1,7 +1,22 @@
 /* rouse.go and doorbell.go: getting the sleepers whose entries have changed out of bed. */
 
-/* A rousal is a set of entries, since each entry of the model has only one kind of bed. */
+/* A rousal is a set of entries. No entry has number 0, so that stands for all who listen to Broadcast. */
+#define LISTENERS BIT(0)
+
+/* rousal.add */
 inline note(r, x) { r = r | ((state[x] & BEDS) != 0 -> BIT(x) : 0) }
+
+/* The same, for a wake that chooses every waiter. */
+inline note_for_broadcast(r, x) {
+	if
+#ifdef BUG_BROADCAST_TO_NAPPERS
+	:: (state[x] & BEDS) != 0 -> r = r | LISTENERS
+#else
+	:: (state[x] & BEDS) == ON_BROADCAST -> r = r | LISTENERS
+#endif
+	:: else -> note(r, x)
+	fi
+}
 
 /* rousal.poke */
 inline poke(r, x) {
@@ -60,9 +75,10 @@ inline flush(r) {
 /* rousal.flush, for a wake that has chosen every sleeper. */
 inline broadcast(r) {
 	if
-	:: r != 0 ->
-		WRITE(broadcast_current = 0; r = 0);
-		WRITE(wake_entries(1, WAITERS, ANY))
-	:: else
+	:: r & LISTENERS ->
+		r = r & ~LISTENERS; flush(r);
+		WRITE(broadcast_current = 0);
+		WRITE(wake_entries(1, WAITERS, ANY & ~OWN_WORD))
+	:: else -> flush(r)
 	fi
 }

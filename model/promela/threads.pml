@@ -6,7 +6,7 @@
  */
 #define PRIVATE \
 	byte self = me, e, following, counted, seen, calls, owed, woken, poked; \
-	bool ok, met, ended, stalled, late
+	bool ok, met, ended, stalled, late, broken, napping
 
 /* How every thread ends: by itself, or from a killpoint. */
 inline finish() {
@@ -22,14 +22,17 @@ over:		skip;
 #endif
 		d_step {
 			e = 0; following = 0; counted = 0; seen = 0; calls = 0; owed = 0; woken = 0; poked = 0;
-			ok = false; met = false; ended = false; stalled = false; late = false
+			ok = false; met = false; ended = false; stalled = false; late = false; broken = false; napping = false
 		}
 	}
 }
 
+#define RETIRED(t) (seat[(t) % THREADS] == FREE)
+#define TOO_EARLY(t) (IN(LATE, t) && !(RETIRED(0) || RETIRED(1) || RETIRED(2) || RETIRED(3)))
+
 #if ASLEEP
 byte abed; /* how many waiters have gone to sleep */
-#define MAY_START (abed >= (me < ASLEEP -> me : ASLEEP))
+#define MAY_START (abed >= (me < ASLEEP -> me : ASLEEP) && !TOO_EARLY(me))
 #elif defined(HELD_FIRST)
 bool was_held;
 #define MAY_START (was_held || me == CALLERS - 1)
@@ -198,20 +201,12 @@ active proctype answer() {
 #if ASLEEP
 active proctype usher() {
 	do
-	:: atomic { abed < ASLEEP && asleep[ENTRY_OF(abed)] != 0 -> abed++ }
-	od
-}
+	:: atomic {
+		abed < ASLEEP && asleep[ENTRY_OF(abed)] != 0 -> abed++;
+#ifdef REARMED
+		word[CURSOR(0)] = 0; word[CURSOR(1)] = 0; word[REWIND] = true
 #endif
-
-#ifdef BUFFERED
-active proctype memory() {
-	do
-#define COMMIT(t) d_step { t < THREADS && buffered[t % THREADS] > 0 -> commit_oldest(t % THREADS) }
-	:: COMMIT(0)
-	:: COMMIT(1)
-	:: COMMIT(2)
-	:: COMMIT(3)
-	:: COMMIT(4)
+	}
 	od
 }
 #endif

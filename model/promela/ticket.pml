@@ -1,4 +1,4 @@
-/* spin.go: the order in which threads get the lock. */
+/* spin.go and turn.go: the order in which threads get the lock. */
 
 /* What, besides the lock, can end a wait for it. */
 #define STUBBORN 0 /* nothing */
@@ -36,11 +36,14 @@ inline get_up(x) { WRITE(sleep_on(0, 0); state[x] = state[x] & ~(BEDS | STIRRED)
 #define MINE order[TICKET]
 #define MY_BIT (MINE <= seen -> FRONT : TICKET_BIT(MINE))
 
-/* waiter.awaitRelease, waiter.sleepOnTurn */
+/* ticketHolder.awaitRelease, ticketHolder.sleepOnTurn */
 inline await_release(bound) {
 	turn_current = turn_current | BIT(me);
 	WRITE(attention = attention | (MINE <= seen -> CALL_NEXT : CALL_ALL));
-	fence_holder();
+	if
+	:: !AVAILABLE -> fence_holder()
+	:: else -> goto released
+	fi;
 	if
 	:: !AVAILABLE ->
 		atomic { sleep_on(TICKET, MY_BIT); lie_down(TICKET, ON_TURN) };
@@ -56,6 +59,7 @@ inline await_release(bound) {
 		get_up(TICKET)
 	:: else
 	fi;
+released:
 	turn_current = turn_current & ~BIT(me)
 }
 
@@ -101,7 +105,7 @@ inline await_turn(hold, bound) {
 			:: else
 			fi
 		:: MINE > seen && !stalled ->
-			/* waiter.awaitServing is a short timed sleep: to the model, any delay. */
+			/* ticketHolder.awaitServing is a short timed sleep: to the model, any delay. */
 			atomic {
 				stalled = serving == seen;
 				if
@@ -156,10 +160,11 @@ inline lock(hold, bound) {
 	atomic {
 		in_line = in_line | BIT(me);
 		if
-		:: AVAILABLE -> in_line = in_line & ~BIT(me); take(hold)
+		:: AVAILABLE -> in_line = in_line & ~BIT(me); seize(hold)
 		:: !AVAILABLE && (bound == PATIENCE || GIVES_UP(bound)) -> in_line = in_line & ~BIT(me); ok = false
 		fi
-	}
+	};
+	repair(hold)
 }
 
 inline end_burst() { skip }

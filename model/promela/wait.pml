@@ -61,23 +61,36 @@ inline sleep() {
 
 #else
 
-/* waiter.sleepOnThread */
+/* waiter.sleepOnThread. A nap is on the entry's word alone, and may run out at any time, or never. */
 inline sleep() {
+#if NAPPERS
+	napping = IN(NAPPERS, me);
+#endif
 	do
 	::
 #if BED == ON_BROADCAST
 		broadcast_current = broadcast_current | BIT(me);
 #endif
-		atomic { sleep_on(ENTRY, 0); lie_down(ENTRY, BED) };
+		atomic { sleep_on(ENTRY, 0); lie_down(ENTRY, (napping -> ON_WORD : BED)) };
 		if
 		:: !ok || CONTEXT_DONE(me) -> break
 		:: else
 		fi;
 		/* The kernel compares the word, in which others can only have set these bits. */
 		asleep[ENTRY] = ((state[ENTRY] & (WOKEN | POKED | STIRRED)) == 0 &&
-			(BED == ON_WORD || IN(broadcast_current, me)) -> ANY : 0);
+			(BED == ON_WORD || napping || IN(broadcast_current, me)) -> (napping -> OWN_WORD : ANY) : 0);
+#if NAPPERS
+		if
+		:: atomic { napping -> asleep[ENTRY] = 0; napping = false }
+		:: true -> asleep[ENTRY] == 0
+		fi
+#else
 		asleep[ENTRY] == 0
+#endif
 	od;
+#if NAPPERS
+	napping = false;
+#endif
 	get_up(ENTRY)
 }
 

@@ -2,33 +2,45 @@
 
 #define ALL 255
 
+/* rousal.add, for the entry that a wake has chosen. */
+inline note_chosen() {
+#if defined(WAKE_ALL) && BED == ON_BROADCAST
+	if
+	:: me >= WAITERS -> note_for_broadcast(woken, e)
+	:: else -> note(woken, e) /* a waiter is passing a wake-up on */
+	fi
+#else
+	note(woken, e)
+#endif
+}
+
 /* list.choose and mark: K3. filtered is the set of waiters to pass over. */
 inline choose(chain, n, filtered) {
 	if
-	:: atomic { LOAD(REWIND) -> cursor[0] = first[0]; cursor[1] = first[1] };
+	:: LOAD(REWIND) ->
+		atomic { put(CURSOR(0), first[0]); killpoint() };
+		atomic { put(CURSOR(1), first[1]); killpoint() };
 		WRITE(word[REWIND] = false)
 	:: else
 	fi;
-	e = cursor[chain];
+	e = LOAD(CURSOR(chain));
 	do
 	:: e != 0 && counted < n ->
 		atomic {
 			member(e);
 			if
 			:: ARMED(e) && !IN(filtered, e - 1) ->
-				WRITE(state[e] = state[e] | WOKEN | (filtered != 0 -> PICKED : 0); note(woken, e); counted++)
+				WRITE(state[e] = state[e] | WOKEN | (filtered != 0 -> PICKED : 0); note_chosen(); counted++)
 			:: else
 			fi
 		};
-		atomic {
-			following = next[e];
-			if
-			:: !(state[e] & WAITING) -> unlink(e)
-			:: (state[e] & WAITING) && !ARMED(e) && cursor[chain] == e -> cursor[chain] = following
-			:: else
-			fi;
+		if
+		:: atomic { !(state[e] & WAITING) -> following = next[e] };
+			unlink(e);
 			e = following; following = 0
-		}
+		:: (state[e] & WAITING) && !ARMED(e) -> atomic { move_cursor(chain, e, next[e]); e = next[e]; killpoint() }
+		:: atomic { ARMED(e) -> e = next[e] }
+		fi
 	:: else -> break
 	od;
 	atomic { e = 0; counted = 0 }
@@ -56,13 +68,43 @@ inline rouse_chosen() {
 #endif
 }
 
+#define EXPECT(holds) if :: holds :: else -> goto answered fi
+
+/* list.noneArmed, one load at a time. It sets met. seen is its reading of Edits. */
+inline none_armed() {
+	seen = LOAD(EDITS);
+	EXPECT(!(attention & TIDY));
+#ifndef BUG_IGNORE_ODD_EDITS
+	EXPECT(seen % 2 == 0);
+#endif
+#if !defined(BUG_REWIND_NOT_READ) && !defined(BUG_REWIND_READ_LAST)
+	EXPECT(!LOAD(REWIND));
+#endif
+	EXPECT(LOAD(CURSOR(0)) == 0);
+	EXPECT(LOAD(CURSOR(1)) == 0);
+#ifdef BUG_REWIND_READ_LAST
+	EXPECT(!LOAD(REWIND));
+#endif
+#ifndef BUG_EDITS_READ_ONCE
+	EXPECT(LOAD(EDITS) == seen);
+#endif
+	met = true;
+answered:
+	seen = 0
+}
+
 /* Queue.wake, Queue.wakeSlow and Queue.WakeLocked */
 inline wake() {
 #ifndef BUG_NO_WAKE_FENCE
 	fence(); /* K2 */
 #endif
 	if
-	:: LOAD(COUNT) != 0 ->
+	:: LOAD(COUNT) != 0 -> none_armed()
+	:: else -> met = true
+	fi;
+	if
+	:: met -> met = false
+	:: else ->
 #ifdef LOCKED
 		choose_waiters();
 		rouse_chosen()
@@ -76,7 +118,6 @@ inline wake() {
 #endif
 		fi
 #endif
-	:: else
 	fi
 }
 

@@ -14,9 +14,10 @@
  *   WAKE_ALL     a waker makes a token for every waiter, and calls WakeAll
  *   WATCH_EXITS  the waiters use WatchExits
  *   HELD_FIRST   the last locker takes the lock before anything else starts
+ *   REARMED      the waiters that are ASLEEP have been woken for nothing, and sleep again
  *   CANCELLED    the number of a thread whose context may end at any moment
  *
- * Each BUG_ name plants one bug.
+ * machine.pml has the settings for faults. Each BUG_ name plants one bug.
  */
 
 #ifndef WAITERS
@@ -43,14 +44,11 @@
 #ifndef TWICE
 #define TWICE 0 /* the set of threads that do their work twice */
 #endif
-#ifndef VICTIMS
-#define VICTIMS 0 /* the set of threads that may meet FATE after any store */
+#ifndef LATE
+#define LATE 0 /* with ASLEEP, the set of threads that start only once a victim has been retired */
 #endif
-#ifndef FAULTS
-#define FAULTS 1 /* how many of them do, at most */
-#endif
-#ifndef FATE
-#define FATE KILLED
+#ifndef NAPPERS
+#define NAPPERS 0 /* the set of waiters that nap before they sleep ON_BROADCAST */
 #endif
 #ifndef BED
 #define BED ON_WORD /* where waiters sleep; ON_BELL allows one waiter */
@@ -59,11 +57,9 @@
 #define CALLERS (WAITERS + WAKERS + LOCKERS)
 #define THREADS (CALLERS + WATCHERS)
 
-#define BIT(t) (1 << (t))
-#define IN(set, t) (((set) & BIT(t)) != 0)
-
 #include "layout.pml"
 #include "machine.pml"
+#include "futex.pml"
 #include "rouse.pml"
 #include "list.pml"
 #include "lock.pml"
@@ -72,4 +68,5 @@
 #include "wait.pml"
 #include "retire.pml"
 #include "threads.pml"
+#include "memory.pml"
 #include "judge.pml"
