@@ -100,6 +100,16 @@ func TestOpenFillsTheHolesOfASparseCopy(t *testing.T) {
 	assert.GreaterOrEqual(t, statOf(t, path).Blocks*512, int64(len(saved)), "touching a hole could be a SIGBUS")
 }
 
+func TestOpenRefusesAnIDThatIsInUse(t *testing.T) {
+	path := testproc.SegmentPath(t)
+	seg := open(t, path)
+	seg.Header().Births.Store(0)
+	err := openError(path)
+	assert.ErrorIs(t, err, waitq.ErrCorrupt)
+	assert.ErrorContains(t, err, "count of peers")
+	assert.True(t, seg.Alive(seg.Self()))
+}
+
 func TestDamageFoundLaterEndsThePeersWaits(t *testing.T) {
 	damages := map[string]func(*world){
 		"a link outside the file": func(w *world) { w.q.FirstEntry().Next.Store(1 << 30) },

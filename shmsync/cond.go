@@ -39,6 +39,9 @@ func OpenCond(s *waitq.Segment, name string, l Locker) (*Cond, error) {
 // Wait releases the lock and sleeps, as one step. It may return early when a peer dies or closes, so
 // call it in a loop. It takes the lock again before it returns, however long that takes and even
 // with an error, unless the lock's segment is closed or damaged. A holder may have died meanwhile.
+//
+// The condition must change only under the lock. [waitq.Segment.Alive] does not, and a death between the test and
+// Wait does not end it. For such a condition use [waitq.Queue.WaitLocked] with [waitq.WatchExits].
 func (c *Cond) Wait(ctx context.Context) error {
 	return sleep(ctx, c.queue.NewEntry(waitq.Exclusive(), waitq.WatchExits()), c.lock)
 }

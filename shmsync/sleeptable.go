@@ -31,7 +31,8 @@ func OpenSleepTable(s *waitq.Segment, name string) (*SleepTable, error) {
 }
 
 // Sleep releases held and sleeps on a channel, as one step. Like
-// [Cond.Wait], it may return early, and takes held again before it returns.
+// [Cond.Wait], it may return early, takes held again before it returns,
+// and its condition must change only under held.
 func (t *SleepTable) Sleep(ctx context.Context, channel uint64, held Locker) error {
 	return sleep(ctx, t.buckets[shape.BucketOf(channel)].NewEntry(waitq.Key(channel), waitq.WatchExits()), held)
 }

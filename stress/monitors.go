@@ -12,7 +12,8 @@ import (
 // One room is handed on through a Cond, with one Signal each time.
 var _ = register(scenario{name: "cond", drains: true, open: func(w *worker) (step, error) {
 	h, hotelErr := openHotel(w.Segment)
-	vacant, err := shmsync.OpenCond(w.Segment, "vacant", h.desk)
+	var vacant *shmsync.Cond
+	vacant, err := shmsync.OpenCond(w.Segment, "vacant", deskFor{h, 0, func() { vacant.Broadcast() }})
 	return func(a *actor) error {
 		wake := vacant.Signal
 		if a.chance(16) {
@@ -29,7 +30,8 @@ var _ = register(scenario{name: "sleeptable", drains: true, open: func(w *worker
 	return func(a *actor) error {
 		room := a.IntN(len(h.rooms))
 		channel := [...]uint64{0, 34, 1}[room] // the first two share a bucket
-		return h.stay(a, room, func() error { return table.Sleep(a.ctx, channel, h.desk) }, func() { table.Wakeup(channel) })
+		wake := func() { table.Wakeup(channel) }
+		return h.stay(a, room, func() error { return table.Sleep(a.ctx, channel, deskFor{h, room, wake}) }, wake)
 	}, cmp.Or(hotelErr, err)
 }})
 
@@ -43,6 +45,23 @@ func openHotel(s *waitq.Segment) (hotel, error) {
 	desk, deskErr := shmsync.OpenMutex(s, "desk")
 	rooms, err := waitq.Var[[3]waitq.PeerID](s, "rooms")
 	return hotel{s, desk, rooms}, cmp.Or(deskErr, err)
+}
+
+// deskFor is the desk as one room's sleepers unlock it, once they are queued. A
+// guest that has gone since they last looked did not wake them, so this does.
+type deskFor struct {
+	hotel
+	room int
+	wake func()
+}
+
+func (d deskFor) Lock(ctx context.Context) error { return d.desk.Lock(ctx) }
+
+func (d deskFor) Unlock() {
+	if !d.Alive(d.rooms[d.room]) {
+		d.wake()
+	}
+	d.desk.Unlock()
 }
 
 func (h hotel) stay(a *actor, room int, sleep func() error, wake func()) error {

@@ -39,13 +39,15 @@ func Example() {
 	//   wait: no children
 }
 
+func spawnIn(t *testing.T, path string, parent pid) *process {
+	s := must(waitq.Open(path))
+	t.Cleanup(func() { require.NoError(t, s.Close()) })
+	return must(join(testproc.Context(t), s, parent))
+}
+
 func TestChildrenOfAKilledParentPassToInit(t *testing.T) {
 	ctx, path := testproc.Context(t), testproc.SegmentPath(t)
-	spawn := func(parent pid) *process {
-		s := must(waitq.Open(path))
-		t.Cleanup(func() { require.NoError(t, s.Close()) })
-		return must(join(ctx, s, parent))
-	}
+	spawn := func(parent pid) *process { return spawnIn(t, path, parent) }
 	first := spawn(0)
 	requireReaped := func(want *process, wantStatus int) {
 		t.Helper()
@@ -70,4 +72,13 @@ func TestChildrenOfAKilledParentPassToInit(t *testing.T) {
 	requireReaped(late, 4)
 	_, _, err = first.wait(ctx)
 	require.ErrorIs(t, err, errNoChildren)
+}
+
+func TestDeathJustBeforeASleepEndsIt(t *testing.T) {
+	ctx, path := testproc.Context(t), testproc.SegmentPath(t)
+	parent := spawnIn(t, path, 0)
+	child := spawnIn(t, path, parent.pid)
+	require.NoError(t, parent.until(ctx, func() (bool, error) {
+		return parent.table[child.pid].state == zombie, child.segment.Close()
+	}))
 }

@@ -79,19 +79,34 @@ func (p *process) until(ctx context.Context, try func() (done bool, err error)) 
 	}
 	defer p.lock.Unlock()
 	for {
-		// Any death ends a Sleep, so whoever is waiting for a killed process comes here and exits for it.
-		for id, row := range p.table {
-			if row.state == running && !p.segment.Alive(row.peer) {
-				p.end(pid(id), killed)
-			}
-		}
+		p.bury()
 		if done, err := try(); done || err != nil {
 			return err
 		}
-		if err := p.sleepers.Sleep(ctx, uint64(p.pid), p.lock); err != nil {
+		if err := p.sleepers.Sleep(ctx, uint64(p.pid), sleepLock{p}); err != nil {
 			return err
 		}
 	}
+}
+
+// bury exits for the processes that were killed. Any death ends a Sleep, so whoever waits for one comes here.
+func (p *process) bury() {
+	for id, row := range p.table {
+		if row.state == running && !p.segment.Alive(row.peer) {
+			p.end(pid(id), killed)
+		}
+	}
+}
+
+// sleepLock is the table's lock as Sleep uses it. The lock does not hold off a death, and one that comes
+// before Sleep has queued its caller does not end it. Sleep unlocks after that, so Unlock looks once more.
+type sleepLock struct{ p *process }
+
+func (l sleepLock) Lock(ctx context.Context) error { return l.p.lock.Lock(ctx) }
+
+func (l sleepLock) Unlock() {
+	l.p.bury()
+	l.p.lock.Unlock()
 }
 
 // exit makes this process a zombie, until its parent waits for it.

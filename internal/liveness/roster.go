@@ -8,6 +8,7 @@ package liveness
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"os"
 	"strings"
 
@@ -40,7 +41,9 @@ func (r Roster) Claim() (layout.PeerID, error) {
 		}
 	}
 	// The lock comes first, so that a seat without one is certainly a dead peer's.
-	if _, err := r.File.Fcntl(unix.F_OFD_SETLK, unix.F_WRLCK, int64(serial), 1); err != nil {
+	if _, err := r.File.Fcntl(unix.F_OFD_SETLK, unix.F_WRLCK, int64(serial), 1); errors.Is(err, unix.EAGAIN) {
+		return 0, fault.Corruptf("new peer %d is locked already: the count of peers is damaged, or another program has locked the file", serial)
+	} else if err != nil {
 		return 0, err
 	}
 	killpoint.At("join/locked")
