@@ -156,6 +156,22 @@ func TestTicketsAreServedInOrder(t *testing.T) {
 	}
 }
 
+// Each Close pokes the ticket holder, far more often than this many turns take to go unclaimed.
+func TestAbsentTicketsAreSkippedWhilePeersComeAndGo(t *testing.T) {
+	betweenPeers(t, func(t *testing.T, w *world) {
+		require.NoError(t, w.q.Lock(w.ctx))
+		w.q.Shared().Next.Add(100)
+		c := w.locker(doLock, w.agent())
+		w.q.Unlock()
+		w.eventually("the free lock is taken", func() bool {
+			require.NoError(t, open(t, w.config.Path).Close())
+			return c.ended()
+		})
+		c.returns(nil)
+		assert.Equal(t, 1, w.events(layout.EventSkip))
+	})
+}
+
 var doHog = newAction("hog", func(ctx context.Context, s *site, _ args) error {
 	for s.Stuck.Add(1); ; s.q.Unlock() {
 		if err := s.q.Lock(ctx); err != nil {

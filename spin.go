@@ -185,9 +185,7 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 			}
 			t.awaitRelease(b, frontBit, layout.CallNext)
 		case !stalled:
-			brief := b.within(moment * time.Duration(min(ahead, farthest)))
-			t.awaitServing(brief, mine.bit(), serving)
-			stalled = ticket(h.Serving.Load()) == serving && clock.Now() >= brief.deadline
+			stalled = !t.awaitServing(b.within(moment*time.Duration(min(ahead, farthest))), mine.bit(), serving)
 		case q.available():
 			if h.Serving.CompareAndSwap(uint32(serving), uint32(mine)) {
 				killpoint.At("ticket/skipped")

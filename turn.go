@@ -40,12 +40,18 @@ func (w *ticketHolder) awaitRelease(b bound, bit futexBits, call layout.Attentio
 	}
 }
 
-// awaitServing sleeps while it is serving's turn. It may return early.
-func (w *ticketHolder) awaitServing(b bound, bit futexBits, serving ticket) {
+// awaitServing sleeps until serving's turn is over, and says whether that came before the end of b. It never
+// returns early: its caller would count the moments afresh, and frequent pokes would put off a skip for ever.
+func (w *ticketHolder) awaitServing(b bound, bit futexBits, serving ticket) (over bool) {
 	h := w.queue.head
 	thread := lockThreads.claim(w.waiter)
 	defer thread.vacate()
-	if turn := h.Turn.Load(); ticket(h.Serving.Load()) == serving {
+	for {
+		w.State.Clear(layout.Poked)
+		turn := h.Turn.Load()
+		if over = ticket(h.Serving.Load()) != serving; over || b.err(w.view.seg) != nil {
+			return over
+		}
 		w.sleepOnTurn(b, thread, turn, bit)
 	}
 }
@@ -63,7 +69,7 @@ func (w *ticketHolder) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit
 	if _, ok := w.lieDown(layout.OnTurn); !ok {
 		return
 	}
-	// Signals interrupt the sleep, and returning for one would restart the caller's count of moments.
+	// Signals interrupt the sleep, and are no reason to ask for a call again.
 	for word.Load() == turn && b.err(w.view.seg) == nil {
 		killpoint.At("ticket/asleep")
 		_ = futexWait(word, turn, bit, w.nap.timeout(b.wakeBy()))
