@@ -84,7 +84,8 @@ func (e *Entry) Schedule(ctx context.Context) error {
 }
 
 // ScheduleTimeout is [Entry.Schedule] for at most d, after which it
-// returns [context.DeadlineExceeded]. It also returns how much of d is left.
+// returns [context.DeadlineExceeded]. It also returns how much of d is left. An early return comes
+// before the timeout, and only time inside the call counts: to limit a whole loop, use its context.
 func (e *Entry) ScheduleTimeout(ctx context.Context, d time.Duration) (left time.Duration, err error) {
 	q, w := e.queue, e.waiter
 	b := e.config.bound(ctx)

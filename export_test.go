@@ -10,6 +10,8 @@ import (
 
 // The tests see a waiter's state through these, in place of sleeping and hoping.
 
+const Moment, Farthest = moment, farthest
+
 var WaitThreads, LockThreads = len(waitThreads), len(lockThreads)
 
 // WithNap sets the length of a nap, and leaves the spin alone.

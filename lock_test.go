@@ -3,8 +3,6 @@ package waitq_test
 import (
 	"context"
 	"errors"
-	"fmt"
-	"math"
 	"runtime"
 	"testing"
 
@@ -104,96 +102,6 @@ func TestLockBelongsToThePeer(t *testing.T) {
 		assert.False(t, w.q.OwnerDied())
 		w.q.Unlock()
 	})
-}
-
-func TestCancelledLockTakesNothingAndHoldsUpNobody(t *testing.T) {
-	betweenPeers(t, func(t *testing.T, w *world) {
-		agents := w.agents(3)
-		for quitter := range agents {
-			require.NoError(t, w.q.Lock(w.ctx))
-			var calls []*call
-			for _, p := range agents {
-				calls = append(calls, w.locker(doQueueUp, p))
-			}
-			calls[quitter].cancel()
-			calls[quitter].returns(context.Canceled)
-			w.q.Unlock()
-			allReturn(nil, append(calls[:quitter], calls[quitter+1:]...)...)
-			require.Zero(t, w.q.Holder())
-		}
-	})
-}
-
-// A turn is skipped when its holder is off the CPU for a millisecond, and only that may change the order.
-func TestTicketsAreServedInOrder(t *testing.T) {
-	for _, start := range []uint32{0, math.MaxInt32 - 1, math.MaxUint32 - 1} {
-		t.Run(fmt.Sprint("from ticket ", start), func(t *testing.T) {
-			w := newWorld(t, peers)
-			h, agents := w.q.Shared(), w.agents(4)
-			w.eventually("a round in which no turn is skipped", func() bool {
-				h.Next.Store(start)
-				h.Serving.Store(start)
-				h.Turn.Store(start)
-				w.Tokens.Store(0)
-				skips := w.events(layout.EventSkip)
-				require.NoError(t, w.q.Lock(w.ctx))
-				var calls []*call
-				for i, p := range agents {
-					calls = append(calls, p.start(doQueueUp, args{ID: i}))
-					w.eventually("it sleeps with a ticket", func() bool { return w.q.LockSleepers() == i+1 })
-				}
-				w.q.Unlock()
-				allReturn(nil, calls...)
-				if w.events(layout.EventSkip) != skips {
-					return false
-				}
-				for i := range agents {
-					assert.EqualValues(t, i, w.Tests[i].Load())
-				}
-				return true
-			})
-		})
-	}
-}
-
-// Each Close pokes the ticket holder, far more often than this many turns take to go unclaimed.
-func TestAbsentTicketsAreSkippedWhilePeersComeAndGo(t *testing.T) {
-	betweenPeers(t, func(t *testing.T, w *world) {
-		require.NoError(t, w.q.Lock(w.ctx))
-		w.q.Shared().Next.Add(100)
-		c := w.locker(doLock, w.agent())
-		w.q.Unlock()
-		w.eventually("the free lock is taken", func() bool {
-			require.NoError(t, open(t, w.config.Path).Close())
-			return c.ended()
-		})
-		c.returns(nil)
-		assert.Equal(t, 1, w.events(layout.EventSkip))
-	})
-}
-
-var doHog = newAction("hog", func(ctx context.Context, s *site, _ args) error {
-	for s.Stuck.Add(1); ; s.q.Unlock() {
-		if err := s.q.Lock(ctx); err != nil {
-			return err
-		}
-		for range 200 {
-			s.Tests[0].Add(1)
-		}
-	}
-})
-
-func TestNobodyStarvesBesideAHog(t *testing.T) {
-	w := newWorld(t, processes)
-	hog := w.agent().stallIn(doHog, args{})
-	for range 20 {
-		before := w.Tests[0].Load()
-		w.eventually("the hog has had the lock again", func() bool { return w.Tests[0].Load() != before })
-		require.NoError(t, w.q.Lock(w.ctx))
-		w.q.Unlock()
-	}
-	hog.cancel()
-	hog.returns(context.Canceled)
 }
 
 // lighten has p unlock so often that it stops fencing.

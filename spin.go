@@ -24,6 +24,7 @@ import (
 //   - One that is further back sleeps for a moment for each ticket ahead of it. If no turn has
 //     been served by then and the lock is free, those ahead are absent, and it skips them.
 //   - If the lock is held instead, it sleeps until the release, so a long hold costs no CPU.
+//   - One that was skipped, and comes back to a busy lock, takes a new ticket.
 
 const (
 	// moment is how long a turn may go unclaimed.
@@ -108,6 +109,15 @@ func (q *Queue) lockSlow(b bound, hold layout.Hold, p purpose) error {
 	if q.barge(hold) || q.spinFor(func() bool { return q.barge(hold) }) {
 		return nil
 	}
+	err := q.queueUp(b, hold, p)
+	// Those ahead may be absent, and must not make a deadline pass beside a free lock.
+	if errors.Is(err, context.DeadlineExceeded) && q.take(hold) {
+		return nil
+	}
+	return err
+}
+
+func (q *Queue) queueUp(b bound, hold layout.Hold, p purpose) error {
 	var w *waiter
 	defer func() { w.discard() }()
 	if p == callerLocks {
@@ -153,50 +163,72 @@ func (q *Queue) pollFor(b bound, hold layout.Hold) error {
 
 func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 	h := q.head
-	mine := ticket(h.Next.Add(1) - 1)
-	killpoint.At("ticket/taken")
-	w.Order.Store(uint64(mine))
-	defer func() { q.endTurn(mine, err == nil) }()
-
 	t := ticketHolder{w, nap{limit: q.seg.pace.nap, habit: &q.pacer.lockNap}}
+	mine := t.takeTicket()
+	defer func() { q.endTurn(mine, err == nil) }()
 	defer t.nap.end(true)
 
 	// A Lock that had to queue lets the burst of the turn before it finish.
 	polite := mine.ahead(ticket(h.Serving.Load())) > 0 && hold == q.userHold
-	for stalled := false; ; {
+	for {
 		w.State.Clear(layout.Poked)
 		if err := b.err(q.seg); err != nil {
 			return err
 		}
 		serving := ticket(h.Serving.Load())
-		switch ahead := mine.ahead(serving); {
-		case ahead <= 0:
-			if polite {
-				q.awaitBurst(b)
-				polite = false
-			}
-			if q.take(hold) {
-				return nil
-			}
-			h.Hungry.Store(layout.Yes)
-			killpoint.At("ticket/hungry")
-			if q.spinFor(func() bool { return q.take(hold) }) {
-				return nil
-			}
-			t.awaitRelease(b, frontBit, layout.CallNext)
-		case !stalled:
-			stalled = !t.awaitServing(b.within(moment*time.Duration(min(ahead, farthest))), mine.bit(), serving)
-		case q.available():
-			if h.Serving.CompareAndSwap(uint32(serving), uint32(mine)) {
-				killpoint.At("ticket/skipped")
-				q.mem.Header.Count(layout.EventSkip)
-			}
-			stalled = false
-		default:
-			h.Hungry.Store(layout.Yes)
-			t.awaitRelease(b, mine.bit(), layout.CallAll)
-			stalled = false
+		if mine.ahead(serving) > 0 {
+			t.moveUp(b, mine, serving)
+			continue
 		}
+		if polite {
+			q.awaitBurst(b)
+			polite = false
+		}
+		if q.take(hold) {
+			return nil
+		}
+		h.Hungry.Store(layout.Yes)
+		killpoint.At("ticket/hungry")
+		if q.spinFor(func() bool { return q.take(hold) }) {
+			return nil
+		}
+		if mine == serving {
+			t.awaitRelease(b, frontBit, layout.CallNext)
+		} else {
+			mine = t.takeTicket() // it was skipped, and would lose every release to a newcomer that is awake
+		}
+	}
+}
+
+func (w *ticketHolder) takeTicket() ticket {
+	mine := ticket(w.queue.head.Next.Add(1) - 1)
+	killpoint.At("ticket/taken")
+	w.Order.Store(uint64(mine))
+	return mine
+}
+
+// moveUp waits behind serving's turn, and skips it if it goes unclaimed. It may return early.
+func (w *ticketHolder) moveUp(b bound, mine, serving ticket) {
+	q := w.queue
+	ahead := mine.ahead(serving)
+	count := moment * time.Duration(min(ahead, farthest))
+	began, wasFree := clock.Now(), q.available()
+	over := w.awaitServing(b.within(count), mine.bit(), serving)
+	if !over && !wasFree && q.available() { // perhaps only just, and the turn is owed a whole moment
+		over = w.awaitServing(b.within(moment), mine.bit(), serving)
+	}
+	switch {
+	case over:
+	case q.available():
+		// If b has cut the count short, it skips its share, or short deadlines would never clear a line.
+		share := 1 + ahead*int(min(clock.Now().Sub(began), count))/int(count)
+		if q.head.Serving.CompareAndSwap(uint32(serving), uint32(serving)+uint32(min(share, ahead))) {
+			killpoint.At("ticket/skipped")
+			q.mem.Header.Count(layout.EventSkip)
+		}
+	case b.err(q.seg) == nil:
+		q.head.Hungry.Store(layout.Yes)
+		w.awaitRelease(b, mine.bit(), layout.CallAll)
 	}
 }
 
@@ -237,8 +269,11 @@ func (q *Queue) endTurn(mine ticket, locked bool) {
 	if locked {
 		q.inBurst.reset()
 	}
-	h.Hungry.Store(layout.No)
-	killpoint.At("ticket/fed")
+	// From further back, this would end the hunger of the one at the front.
+	if mine.ahead(ticket(h.Serving.Load())) <= 0 {
+		h.Hungry.Store(layout.No)
+		killpoint.At("ticket/fed")
+	}
 	if !h.Serving.CompareAndSwap(uint32(mine), uint32(mine+1)) && mine.ahead(ticket(h.Serving.Load())) > 0 {
 		// The last ticket can be handed back. Any other leaves a turn that will be skipped.
 		h.Next.CompareAndSwap(uint32(mine+1), uint32(mine))
@@ -249,9 +284,10 @@ func (q *Queue) endTurn(mine ticket, locked bool) {
 	if q.ticketsWait() {
 		h.Attention.Set(layout.CallNext)
 		killpoint.At("ticket/passed")
-		if !locked && q.available() {
-			// Not callTicketHolders: stopped with the others' requests in hand, this peer would block them.
-			callTurn(&h.Turn, frontBit|ticket(h.Serving.Load()).bit())
-		}
+	}
+	if !locked {
+		// The front must take the lock or, if that is held, set Hungry again. This is not
+		// callTicketHolders: stopped with the others' requests in hand, this peer would block them.
+		callTurn(&h.Turn, frontBit|ticket(h.Serving.Load()).bit())
 	}
 }

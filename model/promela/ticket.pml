@@ -65,24 +65,26 @@ released:
 
 /* Queue.endTurn */
 inline end_turn() {
-	WRITE(hungry = false);
+	if
+	:: MINE <= serving -> WRITE(hungry = false)
+	:: else
+	fi;
 	WRITE(stalled = serving != MINE; serving = (stalled -> serving : MINE + 1));
 	if
 	:: stalled && MINE > serving ->
 		WRITE(next_ticket = (next_ticket == MINE + 1 -> MINE : next_ticket))
 	:: else ->
 		if
-		:: next_ticket > serving ->
-			WRITE(attention = attention | CALL_NEXT);
-			if
-			:: !ok && AVAILABLE ->
+		:: next_ticket > serving -> WRITE(attention = attention | CALL_NEXT)
+		:: else
+		fi;
+		if
+		:: !ok ->
 #ifdef BUG_GIVING_UP_TAKES_CALLS
-				call_ticket_holders()
+			call_ticket_holders()
 #else
-				calls = FRONT | TICKET_BIT(serving); call_turn(calls); calls = 0
+			calls = FRONT | TICKET_BIT(serving); call_turn(calls); calls = 0
 #endif
-			:: else
-			fi
 		:: else
 		fi
 	fi
@@ -104,27 +106,39 @@ inline await_turn(hold, bound) {
 			:: ok -> break
 			:: else
 			fi
-		:: MINE > seen && !stalled ->
-			/* ticketHolder.awaitServing is a short timed sleep: to the model, any delay. */
+		:: else ->
+			/* ticketHolder.moveUp. awaitServing is a short timed sleep: to the model, any delay. */
 			atomic {
-				stalled = serving == seen;
 				if
 				:: bound == PATIENCE -> late = true
 				:: true
+				fi;
+				if
+				:: serving != seen -> goto again
+				:: else
 				fi
 			};
-			goto again
-		:: else ->
-			stalled = false;
 #ifndef BUG_NO_SKIP
 			if
-			:: AVAILABLE -> WRITE(serving = (serving == seen -> MINE : serving)); goto again
+			:: AVAILABLE ->
+				if
+				:: WRITE(serving = (serving == seen -> MINE : serving))
+				:: GIVES_UP(bound) && MINE > seen + 1 -> WRITE(serving = (serving == seen -> seen + 1 : serving))
+				fi;
+				goto again
+			:: else
+			fi;
+#endif
+			if
+			:: GIVES_UP(bound) -> goto again
 			:: else
 			fi
-#endif
 		fi;
 		WRITE(hungry = true);
-		await_release(bound);
+		if
+		:: MINE < seen -> WRITE(MINE = next_ticket; next_ticket++)
+		:: else -> await_release(bound)
+		fi;
 again:		skip
 	od;
 	seen = 0;
@@ -132,7 +146,7 @@ again:		skip
 	WRITE(state[TICKET] = 0; MINE = 0; stalled = false; late = false)
 }
 
-/* Queue.Lock, Queue.lockFor and Queue.lockBriefly. It sets ok. */
+/* Queue.Lock, Queue.lockFor and Queue.lockBriefly, with Queue.lockSlow. It sets ok. */
 inline lock(hold, bound) {
 	if
 	:: !hungry -> take(hold)
@@ -141,6 +155,11 @@ inline lock(hold, bound) {
 	if
 	:: atomic { !ok -> in_line = in_line | BIT(me) };
 		await_turn(hold, bound);
+		if
+		:: !ok && bound != STUBBORN -> take(hold) /* if it was a deadline that ended the wait */
+		:: !ok && bound == CONTEXT
+		:: else
+		fi;
 		in_line = in_line & ~BIT(me)
 	:: else
 	fi

@@ -1,0 +1,209 @@
+package waitq_test
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/layout"
+)
+
+func TestCancelledLockTakesNothingAndHoldsUpNobody(t *testing.T) {
+	betweenPeers(t, func(t *testing.T, w *world) {
+		agents := w.agents(3)
+		for quitter := range agents {
+			require.NoError(t, w.q.Lock(w.ctx))
+			var calls []*call
+			for _, p := range agents {
+				calls = append(calls, w.locker(doQueueUp, p))
+			}
+			calls[quitter].cancel()
+			calls[quitter].returns(context.Canceled)
+			w.q.Unlock()
+			allReturn(nil, append(calls[:quitter], calls[quitter+1:]...)...)
+			require.Zero(t, w.q.Holder())
+		}
+	})
+}
+
+// A turn is skipped when its holder is off the CPU for a millisecond, and only that may change the order.
+func TestTicketsAreServedInOrder(t *testing.T) {
+	for _, start := range []uint32{0, math.MaxInt32 - 1, math.MaxUint32 - 1} {
+		t.Run(fmt.Sprint("from ticket ", start), func(t *testing.T) {
+			w := newWorld(t, peers)
+			h, agents := w.q.Shared(), w.agents(4)
+			w.eventually("a round in which no turn is skipped", func() bool {
+				h.Next.Store(start)
+				h.Serving.Store(start)
+				h.Turn.Store(start)
+				w.Tokens.Store(0)
+				skips := w.events(layout.EventSkip)
+				require.NoError(t, w.q.Lock(w.ctx))
+				var calls []*call
+				for i, p := range agents {
+					calls = append(calls, p.start(doQueueUp, args{ID: i}))
+					w.eventually("it sleeps with a ticket", func() bool { return w.q.LockSleepers() == i+1 })
+				}
+				w.q.Unlock()
+				allReturn(nil, calls...)
+				if w.events(layout.EventSkip) != skips {
+					return false
+				}
+				for i := range agents {
+					assert.EqualValues(t, i, w.Tests[i].Load())
+				}
+				return true
+			})
+		})
+	}
+}
+
+// Each Close pokes the ticket holder, far more often than this many turns take to go unclaimed.
+func TestAbsentTicketsAreSkippedWhilePeersComeAndGo(t *testing.T) {
+	betweenPeers(t, func(t *testing.T, w *world) {
+		require.NoError(t, w.q.Lock(w.ctx))
+		w.q.Shared().Next.Add(100)
+		c := w.locker(doLock, w.agent())
+		w.q.Unlock()
+		w.eventually("the free lock is taken", func() bool {
+			require.NoError(t, open(t, w.config.Path).Close())
+			return c.ended()
+		})
+		c.returns(nil)
+		assert.Equal(t, 1, w.events(layout.EventSkip))
+	})
+}
+
+// Absent tickets cost a moment each, which is more than these calls can wait.
+func TestShortDeadlinesOutliveAbsentTickets(t *testing.T) {
+	for _, patience := range []time.Duration{900 * time.Microsecond, 20 * time.Millisecond} {
+		t.Run(fmt.Sprint(patience), func(t *testing.T) {
+			w := newWorld(t, processes)
+			h, p := w.q.Shared(), w.agent()
+			h.Next.Add(30)
+			w.eventually("the absent tickets are gone", func() bool {
+				h.Hungry.Store(layout.Yes) // as one of their holders has left it
+				p.do(doLockWithin, args{Timeout: patience})
+				return h.Serving.Load() == h.Next.Load()
+			})
+		})
+	}
+}
+
+// doLockWithin locks and unlocks. The timeout cannot pass before Lock's first look at the context.
+var doLockWithin = newAction("lock-within", func(ctx context.Context, s *site, a args) error {
+	err := s.q.Lock(&lateDeadline{Context: ctx, limit: a.Timeout})
+	if err == nil {
+		s.q.Unlock()
+	}
+	return err
+})
+
+// lateDeadline is a context whose time starts at the first Err. It is for one goroutine.
+type lateDeadline struct {
+	context.Context
+	limit  time.Duration
+	cancel context.CancelFunc
+}
+
+func (c *lateDeadline) Err() error {
+	if c.cancel == nil {
+		c.Context, c.cancel = context.WithTimeout(c.Context, c.limit)
+		return nil
+	}
+	return c.Context.Err()
+}
+
+func TestWakeAndNotifyOutliveAbsentTickets(t *testing.T) {
+	w := newWorld(t, processes)
+	h := w.q.Shared()
+	leaveTickets := func() { h.Next.Add(100); h.Hungry.Store(layout.Yes) }
+	c := w.sleeper(w.agent(), exclusive)
+	w.Tokens.Store(1)
+	leaveTickets()
+	assert.Equal(t, 1, w.q.Wake())
+	c.returns(nil)
+
+	leaveTickets()
+	stop, err := w.q.Notify(make(chan struct{}, 1))
+	require.NoError(t, err)
+	stop()
+}
+
+// A count that began during a hold may end just after the release, before the front has had time to wake.
+func TestTurnIsOwedAMomentAfterTheRelease(t *testing.T) {
+	w := newWorld(t, peers)
+	p := w.agent()
+	require.NoError(t, w.q.Lock(w.ctx))
+	w.q.Shared().Next.Add(waitq.Farthest)
+	start := time.Now()
+	c := w.locker(doLock, p)
+	w.q.Unlock()
+	c.returns(nil)
+	assert.GreaterOrEqual(t, time.Since(start), (waitq.Farthest+1)*waitq.Moment)
+}
+
+func TestSkippedTicketHolderGetsAPlaceAgain(t *testing.T) {
+	betweenPeers(t, func(t *testing.T, w *world) {
+		h := w.q.Shared()
+		require.NoError(t, w.q.Lock(w.ctx))
+		c := w.locker(doLock, w.agent())
+		h.Serving.Add(1)
+		require.NoError(t, open(t, w.config.Path).Close()) // wakes it, as a release that it lost would
+		w.eventually("a newcomer would be behind it", func() bool { return h.Next.Load() == h.Serving.Load()+1 })
+		w.q.Unlock()
+		c.returns(nil)
+		assert.Equal(t, h.Next.Load(), h.Serving.Load())
+	})
+}
+
+func TestGivingUpLeavesTheFrontHungry(t *testing.T) {
+	for _, front := range []string{"in turn", "skipped"} {
+		t.Run(front, func(t *testing.T) {
+			w := newWorld(t, peers) // which do not nap, and so are not woken by the runtime's signals
+			h := w.q.Shared()
+			hungry := func() bool { return h.Hungry.Load() == layout.Yes }
+			require.NoError(t, w.q.Lock(w.ctx))
+			first := w.locker(doLock, w.agent())
+			if front == "skipped" {
+				h.Serving.Add(1)
+			}
+			require.True(t, hungry())
+			_, err := w.q.Notify(make(chan struct{}, 1)) // takes a ticket, and runs out of patience
+			require.ErrorIs(t, err, context.DeadlineExceeded)
+			w.eventually("newcomers must take tickets", hungry)
+			w.q.Unlock()
+			first.returns(nil)
+		})
+	}
+}
+
+var doHog = newAction("hog", func(ctx context.Context, s *site, _ args) error {
+	for s.Stuck.Add(1); ; s.q.Unlock() {
+		if err := s.q.Lock(ctx); err != nil {
+			return err
+		}
+		for range 200 {
+			s.Tests[0].Add(1)
+		}
+	}
+})
+
+func TestNobodyStarvesBesideAHog(t *testing.T) {
+	w := newWorld(t, processes)
+	hog := w.agent().stallIn(doHog, args{})
+	for range 20 {
+		before := w.Tests[0].Load()
+		w.eventually("the hog has had the lock again", func() bool { return w.Tests[0].Load() != before })
+		require.NoError(t, w.q.Lock(w.ctx))
+		w.q.Unlock()
+	}
+	hog.cancel()
+	hog.returns(context.Canceled)
+}
