@@ -194,9 +194,13 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 		}
 		if mine == serving {
 			t.awaitRelease(b, frontBit, layout.CallNext)
-		} else {
-			mine = t.takeTicket() // it was skipped, and would lose every release to a newcomer that is awake
+			continue
 		}
+		// It was skipped, and without a new ticket would lose every release to a newcomer that is awake.
+		if next := h.Next.Load(); ticket(next).ahead(serving) < 0 {
+			h.Next.CompareAndSwap(next, uint32(serving)) // a skip from a ticket half the circle old has overshot
+		}
+		mine = t.takeTicket()
 	}
 }
 
@@ -211,17 +215,18 @@ func (w *ticketHolder) takeTicket() ticket {
 func (w *ticketHolder) moveUp(b bound, mine, serving ticket) {
 	q := w.queue
 	ahead := mine.ahead(serving)
-	count := moment * time.Duration(min(ahead, farthest))
 	began, wasFree := clock.Now(), q.available()
-	over := w.awaitServing(b.within(count), mine.bit(), serving)
-	if !over && !wasFree && q.available() { // perhaps only just, and the turn is owed a whole moment
+	over := w.awaitServing(b.within(moment*time.Duration(min(ahead, farthest))), mine.bit(), serving)
+	free := q.available()
+	if !over && free && !wasFree { // perhaps only just, and the turn is owed a whole moment
 		over = w.awaitServing(b.within(moment), mine.bit(), serving)
+		free = q.available()
 	}
 	switch {
 	case over:
-	case q.available():
-		// If b has cut the count short, it skips its share, or short deadlines would never clear a line.
-		share := 1 + ahead*int(min(clock.Now().Sub(began), count))/int(count)
+	case free:
+		// If b has ended before a moment was up, it skips a share, or short deadlines would never clear a line.
+		share := 1 + ahead*int(min(clock.Now().Sub(began), moment))/int(moment)
 		if q.head.Serving.CompareAndSwap(uint32(serving), uint32(serving)+uint32(min(share, ahead))) {
 			killpoint.At("ticket/skipped")
 			q.mem.Header.Count(layout.EventSkip)
@@ -269,8 +274,8 @@ func (q *Queue) endTurn(mine ticket, locked bool) {
 	if locked {
 		q.inBurst.reset()
 	}
-	// From further back, this would end the hunger of the one at the front.
-	if mine.ahead(ticket(h.Serving.Load())) <= 0 {
+	// From further back, this would end the hunger of the front, unless a free lock says that is absent.
+	if mine.ahead(ticket(h.Serving.Load())) <= 0 || q.available() {
 		h.Hungry.Store(layout.No)
 		killpoint.At("ticket/fed")
 	}

@@ -96,6 +96,30 @@ func TestShortDeadlinesOutliveAbsentTickets(t *testing.T) {
 	}
 }
 
+// Were Hungry left set, newcomers with little patience would queue, and give up tickets as fast as they skip them.
+func TestGivingUpBesideAFreeLockLetsNewcomersIn(t *testing.T) {
+	w := newWorld(t, processes)
+	h, p := w.q.Shared(), w.agent()
+	w.eventually("a call gives up from the back, and newcomers need no ticket", func() bool {
+		h.Next.Add(100)
+		h.Hungry.Store(layout.Yes)
+		p.do(doLockWithin, args{Timeout: waitq.Moment / 10})
+		return h.Hungry.Load() == layout.No && h.Serving.Load() != h.Next.Load()
+	})
+}
+
+// A ticket holder that is stopped while the counters go half way round leaves this behind.
+func TestTicketsCatchUpWithServing(t *testing.T) {
+	w := newWorld(t, processes)
+	h := w.q.Shared()
+	h.Serving.Add(1 << 30)
+	require.NoError(t, w.q.Lock(w.ctx))
+	c := w.locker(doLock, w.agent())
+	assert.Equal(t, h.Serving.Load()+1, h.Next.Load())
+	w.q.Unlock()
+	c.returns(nil)
+}
+
 // doLockWithin locks and unlocks. The timeout cannot pass before Lock's first look at the context.
 var doLockWithin = newAction("lock-within", func(ctx context.Context, s *site, a args) error {
 	err := s.q.Lock(&lateDeadline{Context: ctx, limit: a.Timeout})

@@ -66,7 +66,7 @@ released:
 /* Queue.endTurn */
 inline end_turn() {
 	if
-	:: MINE <= serving -> WRITE(hungry = false)
+	:: MINE <= serving || AVAILABLE -> WRITE(hungry = false)
 	:: else
 	fi;
 	WRITE(stalled = serving != MINE; serving = (stalled -> serving : MINE + 1));
@@ -123,7 +123,7 @@ inline await_turn(hold, bound) {
 			:: AVAILABLE ->
 				if
 				:: WRITE(serving = (serving == seen -> MINE : serving))
-				:: GIVES_UP(bound) && MINE > seen + 1 -> WRITE(serving = (serving == seen -> seen + 1 : serving))
+				:: GIVES_UP(bound) && MINE > seen + 1 -> WRITE(serving = (serving == seen -> seen + 1 : serving)) /* the least share */
 				fi;
 				goto again
 			:: else
