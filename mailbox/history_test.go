@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strconv"
@@ -25,8 +26,12 @@ import (
 // event is one call in a history. A body is one letter.
 type event struct {
 	Call, Body, Outcome string
-	Began, Ended        clock.Time
+	// These are readings of a shared counter. Two processes' clocks can differ by more than a call takes.
+	Began, Ended int64
 }
+
+// gaveUp is the Outcome of a TrySend whose patience ran out. A peer that the scheduler keeps waiting for that long is as good as stopped.
+const gaveUp = "gave up"
 
 // queueModel is a bounded FIFO queue that can be stopped. It is its own state.
 type queueModel struct {
@@ -43,12 +48,11 @@ func (q queueModel) step(e event) (ok bool, next queueModel) {
 	case e.Outcome == ErrStopped.Error():
 		return q.stopped && (e.Call == "send" || q.bodies == ""), q
 	case e.Outcome == ErrFull.Error():
-		// A sender that the scheduler keeps waiting for that long is as good as stopped.
-		return len(q.bodies) == q.capacity || e.Ended.Sub(e.Began) >= patience, q
+		return len(q.bodies) == q.capacity, q
 	case e.Outcome == ErrEmpty.Error():
 		return q.bodies == "", q
 	case e.Outcome != "ok":
-		return e.Outcome == context.DeadlineExceeded.Error(), q
+		return e.Outcome == gaveUp || e.Outcome == context.DeadlineExceeded.Error(), q
 	case e.Call == "send":
 		q.bodies += e.Body
 		return !q.stopped && len(q.bodies) <= q.capacity, q
@@ -62,7 +66,7 @@ func (q queueModel) step(e event) (ok bool, next queueModel) {
 func linearizable(capacity int, events []event) porcupine.CheckResult {
 	var history []porcupine.Operation
 	for _, e := range events {
-		history = append(history, porcupine.Operation{Input: e, Call: int64(e.Began), Return: int64(e.Ended)})
+		history = append(history, porcupine.Operation{Input: e, Call: e.Began, Return: e.Ended})
 	}
 	return porcupine.CheckOperationsTimeout(porcupine.Model{
 		Init: func() any { return queueModel{capacity: capacity} },
@@ -71,10 +75,10 @@ func linearizable(capacity int, events []event) porcupine.CheckResult {
 }
 
 // randomCall makes one call, and records it.
-func randomCall(m *Mailbox, random *rand.Rand, stop bool) event {
+func randomCall(m *Mailbox, order *atomic.Int64, random *rand.Rand, stop bool) event {
 	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Microsecond)
 	defer cancel()
-	e := event{Call: "receive", Began: clock.Now()}
+	start, e := clock.Now(), event{Call: "receive", Began: order.Add(1)}
 	msg, err := Message{Body: []byte{'a' + byte(random.IntN(26))}}, error(nil)
 	switch choice := random.IntN(8); {
 	case stop:
@@ -89,19 +93,24 @@ func randomCall(m *Mailbox, random *rand.Rand, stop bool) event {
 	default:
 		msg, err = m.Receive(ctx, nil)
 	}
-	e.Ended, e.Body, e.Outcome = clock.Now(), string(msg.Body), outcome(err)
+	e.Ended, e.Body, e.Outcome = order.Add(1), string(msg.Body), outcome(err)
+	if errors.Is(err, ErrFull) && clock.Now().Sub(start) >= patience {
+		e.Outcome = gaveUp
+	}
 	return e
 }
 
 var historian = testproc.NewRole("historian", func(c *testproc.Child) {
 	const calls = 400
 	s, random := join(c, c.Args[0], Config{}).obj.Segment, rand.New(rand.NewPCG(uint64(c.Int(1)), 0))
+	order, err := waitq.Var[atomic.Int64](s, "order")
+	require.NoError(c, err)
 	for {
 		m, err := Open(s, c.Hear(), Config{})
 		require.NoError(c, err)
 		var events []event
 		for i := range calls {
-			events = append(events, randomCall(m, random, c.Int(1) == 0 && i == calls-20))
+			events = append(events, randomCall(m, order, random, c.Int(1) == 0 && i == calls-20))
 		}
 		line, err := json.Marshal(events)
 		require.NoError(c, err)
