@@ -135,10 +135,11 @@ func (m *RWMutex) Lock(ctx context.Context) error {
 		return err
 	}
 	if m.shared.Toll.Load() != shape.Drained {
-		m.barReaders()
-		if err := m.gate.await(ctx, m.drained, waitq.WaitOption{}); err != nil {
-			m.gate.lock.Unlock()
-			return err
+		if m.barReaders(); !m.drained() || m.object.Err() != nil {
+			if err := m.gate.await(ctx, m.drained, waitq.WaitOption{}); err != nil {
+				m.gate.lock.Unlock()
+				return err
+			}
 		}
 	}
 	m.becomeWriter()
