@@ -258,7 +258,7 @@ func TestDamageIsReported(t *testing.T) {
 	} {
 		s := newScene(t, Config{Capacity: 5, MaxSize: 64})
 		s.post("a")
-		c.damage(s.box)
+		c.damage(&s.box)
 		err := perform(s.ctx, s.Mailbox, c.call)
 		assert.ErrorIs(t, err, waitq.ErrCorrupt, what)
 		assert.ErrorContains(t, err, `mailbox "box"`, what)

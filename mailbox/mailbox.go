@@ -67,7 +67,7 @@ type Message struct {
 type Mailbox struct {
 	obj                shape.Object
 	self               waitq.PeerID
-	box                *shape.Mailbox
+	box                shape.Mailbox
 	senders, receivers side
 	race               race.Sync
 }
@@ -84,9 +84,11 @@ func Open(s *waitq.Segment, name string, cfg Config) (*Mailbox, error) {
 	if err != nil {
 		return nil, err
 	}
-	if m.box, err = shape.MailboxIn(mem); err != nil {
+	box, err := shape.MailboxIn(mem)
+	if err != nil {
 		return nil, m.explain(err)
 	}
+	m.box = *box // one load nearer
 	if has := (Config{Capacity: m.box.Capacity, MaxSize: m.box.MaxSize}); cfg.or(has) != has {
 		return nil, m.explain(fmt.Errorf("%w: it has %+v, not %+v", waitq.ErrMismatch, has, cfg.or(has)))
 	}

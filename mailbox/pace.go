@@ -37,21 +37,21 @@ const (
 	busyPace     = 250 * time.Nanosecond
 )
 
-// fetchSlots is for a peer that has taken the first slot of a batch. It fetches the next batch.
-func (m *Mailbox) fetchSlots(r *shape.Ring, at shape.Position) {
-	for next := at + batch; next != at+2*batch; next += shape.Step {
-		slot := r.Peek(next)
-		if slot == nil {
-			return
-		}
-		prefetch.Write(unsafe.Pointer(slot))
-		if body := unsafe.Pointer(unsafe.SliceData(m.box.Body(slot))); r == &m.box.Free {
-			prefetch.Write(body)
-		} else {
-			prefetch.Read(body)
-		}
+// fetchAhead is for a peer that has taken the slot at a position. It fetches the slot
+// that it will take a batch later: the header, which has one cache line, and the body's first.
+func (m *Mailbox) fetchAhead(r *shape.Ring, at shape.Position) {
+	slot := r.Peek(at + batch)
+	if slot == nil {
+		return
 	}
-	prefetch.Read(unsafe.Pointer(r.Cell(at + 2*batch)))
+	if r == &m.box.Free {
+		prefetch.WriteWrite(unsafe.Pointer(slot))
+	} else {
+		prefetch.WriteRead(unsafe.Pointer(slot))
+	}
+	if at%batch == 0 {
+		prefetch.Read(unsafe.Pointer(r.Cell(at + 2*batch)))
+	}
 }
 
 // fetchCells is for a peer that has filled the first cell of a batch.

@@ -30,9 +30,7 @@ func (m *Mailbox) take(r *shape.Ring, front shape.Listing, phase shape.SlotPhase
 	}
 	killpoint.At("mailbox/taken")
 	r.Hints.Front.Put(front.At + shape.Step)
-	if front.At%batch == 0 {
-		m.fetchSlots(r, front.At)
-	}
+	m.fetchAhead(r, front.At)
 	return true
 }
 

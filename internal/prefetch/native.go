@@ -13,3 +13,13 @@ func Read(p unsafe.Pointer)
 //
 //go:noescape
 func Write(p unsafe.Pointer)
+
+// WriteRead fetches the line at p to be written, and the next to be read.
+//
+//go:noescape
+func WriteRead(p unsafe.Pointer)
+
+// WriteWrite fetches the line at p and the next, to be written.
+//
+//go:noescape
+func WriteWrite(p unsafe.Pointer)

@@ -99,7 +99,8 @@ func (r *Ring) read(at Position) (Cell, Position) {
 	return c, Position(c)&-r.lap | at&(r.lap-1)
 }
 
-func (r *Ring) index(c Cell) int { return int(Position(c) & (r.lap - 1) >> tagBits) }
+// indexAt returns the slot that c names if it was filled for at. For any other lap, that is beyond the last slot.
+func (r *Ring) indexAt(c Cell, at Position) int { return int((Position(c) ^ at&-r.lap) >> tagBits) }
 
 // follows says whether the position before at has been filled. That holds for every
 // position that a search can stop at or jump to, so testing it ends a search in a damaged ring.
@@ -108,19 +109,31 @@ func (r *Ring) follows(at Position) bool {
 	return c&Sound != 0 && last.Since(at-Step) >= 0
 }
 
-// Front finds the oldest listed slot or, if there is none, the end.
+// Front finds the oldest listed slot or, if there is none, the end. Like End, it first tries the hint alone, which is usually right.
 func (r *Ring) Front() (Listing, error) {
-	for at := r.Hints.Front.Load() &^ tagMask; ; at += Step {
+	at := r.Hints.Front.Load() &^ tagMask
+	c := r.Cell(at).Load()
+	index := r.indexAt(c, at)
+	if slot := r.slots.Slot(index); slot != nil && c&Sound != 0 {
+		if state := slot.State.Load(); state&^SlotState(Returned^Sent) == r.phase.At(at) {
+			return Listing{At: at, Slot: slot, Index: index, State: state}, nil
+		}
+	}
+	return r.searchFront(at)
+}
+
+func (r *Ring) searchFront(at Position) (Listing, error) {
+	for ; ; at += Step {
 		switch c, last := r.read(at); {
 		case c&Sound == 0:
 			return Listing{}, r.damage(at)
 		case last == at:
-			slot := r.slots.Slot(r.index(c))
+			slot := r.slots.Slot(r.indexAt(c, at))
 			if slot == nil {
 				return Listing{}, r.damage(at)
 			}
 			if state := slot.State.Load(); state&^SlotState(Returned^Sent) == r.phase.At(at) {
-				return Listing{At: at, Slot: slot, Index: r.index(c), State: state}, nil
+				return Listing{At: at, Slot: slot, Index: r.indexAt(c, at), State: state}, nil
 			}
 		case last == at-r.lap && r.follows(at):
 			return Listing{At: at}, nil
@@ -134,7 +147,17 @@ func (r *Ring) Front() (Listing, error) {
 
 // End finds the first position that has not been filled, and what its cell holds.
 func (r *Ring) End() (Position, Cell, error) {
-	for at := r.Hints.End.Load() &^ tagMask; ; at += Step {
+	at := r.Hints.End.Load() &^ tagMask
+	c, before := r.Cell(at).Load(), r.Cell(at-Step).Load()
+	// Two Positions of one lap differ only in the bits below lap.
+	if c&before&Sound != 0 && (Position(c)^(at-r.lap))|(Position(before)^(at-Step)) < r.lap {
+		return at, c, nil
+	}
+	return r.searchEnd(at)
+}
+
+func (r *Ring) searchEnd(at Position) (Position, Cell, error) {
+	for ; ; at += Step {
 		switch c, last := r.read(at); {
 		case c&Sound == 0:
 			return 0, 0, r.damage(at)
@@ -150,10 +173,7 @@ func (r *Ring) End() (Position, Cell, error) {
 
 // Peek returns the slot that is listed at a position, or nil. It may have been taken since.
 func (r *Ring) Peek(at Position) *Slot {
-	if c, last := r.read(at); last == at {
-		return r.slots.Slot(r.index(c))
-	}
-	return nil
+	return r.slots.Slot(r.indexAt(r.Cell(at).Load(), at))
 }
 
 func (r *Ring) damage(at Position) error {
