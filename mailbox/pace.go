@@ -37,23 +37,6 @@ const (
 	busyPace     = 250 * time.Nanosecond
 )
 
-// fetchAhead is for a peer that has taken the slot at a position. It fetches the slot
-// that it will take a batch later: the header, which has one cache line, and the body's first.
-func (m *Mailbox) fetchAhead(r *shape.Ring, at shape.Position) {
-	slot := r.Peek(at + batch)
-	if slot == nil {
-		return
-	}
-	if r == &m.box.Free {
-		prefetch.WriteWrite(unsafe.Pointer(slot))
-	} else {
-		prefetch.WriteRead(unsafe.Pointer(slot))
-	}
-	if at%batch == 0 {
-		prefetch.Read(unsafe.Pointer(r.Cell(at + 2*batch)))
-	}
-}
-
 // fetchCells is for a peer that has filled the first cell of a batch.
 func fetchCells(r *shape.Ring, at shape.Position) {
 	prefetch.Write(unsafe.Pointer(r.Cell(at + 2*batch)))

@@ -45,17 +45,19 @@ func (m *Mailbox) receive(ctx context.Context, buf []byte, msg *Message) (done b
 			return err != nil, err
 		}
 		// Until take succeeds, another receiver may have had the slot, and the copy may be rubbish.
-		body, damage := m.body(front.Slot)
+		body, sound := m.body(front.Slot)
 		buf = append(buf[:0], body...)
 		from, attempt := front.Slot.From, int(front.Slot.Attempts)+1
 		killpoint.At("mailbox/read")
 		if m.take(&m.box.Queued, front, shape.Claimed) {
 			m.race.Acquire()
-			if damage == nil {
+			if sound {
 				msg.Body, msg.From, msg.Attempt = buf, from, attempt
+			} else {
+				err = m.badLength(front.Slot)
 			}
 			_ = m.free(held{front.Slot, front.Index}) // the message is the caller's, whatever the next call finds
-			return true, damage
+			return true, err
 		}
 		if err := ctx.Err(); err != nil {
 			m.receivers.Wake() // in place of any wake-up that brought this call here
@@ -84,8 +86,9 @@ func (m *Mailbox) Process(ctx context.Context, handle func(Message) error) (err 
 	if err != nil {
 		return err
 	}
-	body, damage := m.body(s.Slot)
-	if damage != nil {
+	body, sound := m.body(s.Slot)
+	if !sound {
+		damage := m.badLength(s.Slot)
 		return cmp.Or(m.free(s), damage)
 	}
 	handled := false
@@ -123,16 +126,16 @@ func (m *Mailbox) borrow(s *held) (done bool, err error) {
 }
 
 // body returns the bytes in s, without copying them. A damaged message is reported once, and dropped.
-func (m *Mailbox) body(s *shape.Slot) ([]byte, error) {
+func (m *Mailbox) body(s *shape.Slot) (body []byte, sound bool) {
 	length := s.Length
 	if length > uint64(m.box.MaxSize) {
-		return nil, m.badLength(length)
+		return nil, false
 	}
-	return m.box.Body(s)[:length:length], nil
+	return m.box.Body(s)[:length:length], true
 }
 
-func (m *Mailbox) badLength(length uint64) error {
-	return m.obj.Errorf("%w: a message has %d bytes, and MaxSize is %d", waitq.ErrCorrupt, length, m.box.MaxSize)
+func (m *Mailbox) badLength(s *shape.Slot) error {
+	return m.obj.Errorf("%w: a message has %d bytes, and MaxSize is %d", waitq.ErrCorrupt, s.Length, m.box.MaxSize)
 }
 
 // oldest finds the next message. If there is none or there is an error, front has no Slot.

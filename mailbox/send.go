@@ -70,23 +70,25 @@ func (m *Mailbox) send(body []byte) (done bool, err error) {
 			if found, err := m.reclaim(); !found || err != nil {
 				return err != nil, err
 			}
-		} else if m.take(&m.box.Free, front, shape.Claimed) {
-			return true, m.fill(held{front.Slot, front.Index}, body)
+			continue
 		}
+		if !m.take(&m.box.Free, front, shape.Claimed) {
+			continue
+		}
+		s := held{front.Slot, front.Index}
+		s.From, s.Length, s.Attempts = m.self, uint64(len(body)), 0
+		copy(m.box.Body(s.Slot), body)
+		killpoint.At("mailbox/copied")
+		if listed, err := m.enqueue(s, shape.Sent); listed || err != nil {
+			return true, err
+		}
+		if err := m.free(s); err != nil {
+			return true, err
+		}
+		break
 	}
 	m.race.Acquire()
 	return true, ErrStopped
-}
-
-func (m *Mailbox) fill(s held, body []byte) error {
-	s.From, s.Length, s.Attempts = m.self, uint64(len(body)), 0
-	copy(m.box.Body(s.Slot), body)
-	killpoint.At("mailbox/copied")
-	if listed, err := m.enqueue(s, shape.Sent); listed || err != nil {
-		return err
-	}
-	m.race.Acquire()
-	return cmp.Or(m.free(s), ErrStopped)
 }
 
 // full says whether every slot had a message in it when the call began. If

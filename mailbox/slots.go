@@ -2,9 +2,11 @@ package mailbox
 
 import (
 	"fmt"
+	"unsafe"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/prefetch"
 	"github.com/waitq/waitq/internal/shape"
 )
 
@@ -30,11 +32,19 @@ func (m *Mailbox) take(r *shape.Ring, front shape.Listing, phase shape.SlotPhase
 	}
 	killpoint.At("mailbox/taken")
 	r.Hints.Front.Put(front.At + shape.Step)
-	m.fetchAhead(r, front.At)
+	// The rest is only for speed (pace.go), and is here to save a call. A slot's body begins in its second cache line.
+	if next := unsafe.Pointer(r.Peek(front.At + batch)); next != nil && r == &m.box.Free {
+		prefetch.WriteWrite(next)
+	} else if next != nil {
+		prefetch.WriteRead(next)
+	}
+	if front.At%batch == 0 {
+		prefetch.Read(unsafe.Pointer(r.Cell(front.At + 2*batch)))
+	}
 	return true
 }
 
-// list puts s at the end of a phase's ring. It refuses a new message, and keeps the slot, after a Stop.
+// list puts s at the end of a phase's ring, and wakes one that waits there. It refuses a new message, and keeps the slot, after a Stop.
 func (m *Mailbox) list(s held, phase shape.SlotPhase) (listed bool, err error) {
 	r := m.box.RingOf(phase)
 	s.Mover.Put(m.self)
@@ -53,6 +63,16 @@ func (m *Mailbox) list(s held, phase shape.SlotPhase) (listed bool, err error) {
 			r.Hints.End.Put(at + shape.Step)
 			if at%batch == 0 {
 				fetchCells(r, at)
+			}
+			switch {
+			case phase != shape.Vacant:
+				if m.receivers.Active() {
+					m.receivers.Wake()
+				}
+			case m.stopped():
+				m.wakeAll() // that may have been the last message
+			case m.senders.Active():
+				m.senders.Wake()
 			}
 			return true, nil
 		}
@@ -81,24 +101,14 @@ func (m *Mailbox) seal() error {
 
 // free gives s back to the senders.
 func (m *Mailbox) free(s held) error {
-	if _, err := m.list(s, shape.Vacant); err != nil {
-		return err
-	}
-	if m.stopped() {
-		m.wakeAll() // that may have been the last message
-	} else if m.senders.Active() {
-		m.senders.Wake()
-	}
-	return nil
+	_, err := m.list(s, shape.Vacant)
+	return err
 }
 
 // enqueue gives s to the receivers, as Sent or Returned.
 func (m *Mailbox) enqueue(s held, phase shape.SlotPhase) (listed bool, err error) {
 	m.race.Release()
-	if listed, err = m.list(s, phase); listed && m.receivers.Active() {
-		m.receivers.Wake()
-	}
-	return listed, err
+	return m.list(s, phase)
 }
 
 // reclaim lists the slots that peers have left behind, if any user has gone. It says whether there were any.

@@ -96,6 +96,21 @@ type Mailbox struct {
 	slotArray
 }
 
+// cellArray is a ring's cells, of which there are a power of two.
+type cellArray struct {
+	first unsafe.Pointer
+	mask  uintptr // the offset of the last
+}
+
+func cellsOf(cells []layout.Word64[Cell]) cellArray {
+	return cellArray{unsafe.Pointer(&cells[0]), uintptr(len(cells)-1) * 8}
+}
+
+// Cell returns the word of a position.
+func (c *cellArray) Cell(at Position) *layout.Word64[Cell] {
+	return (*layout.Word64[Cell])(unsafe.Add(c.first, uintptr(at/(Step/8))&c.mask))
+}
+
 // slotArray is a mailbox's array of slots.
 type slotArray struct {
 	first  unsafe.Pointer
@@ -143,8 +158,8 @@ func MailboxIn(mem []byte) (*Mailbox, error) {
 	slots := slotArray{first: unsafe.Pointer(&mem[len(mem)-capacity*stride]), stride: uintptr(stride), count: capacity}
 	return &Mailbox{
 		MailboxHeader: h, Capacity: capacity, MaxSize: maxSize, slotArray: slots,
-		Free:   Ring{Hints: h.FreeHints.words(), cells: cells[:n], lap: Position(n) * Step, phase: Vacant, slots: slots},
-		Queued: Ring{Hints: h.QueuedHints.words(), cells: cells[n:], lap: Position(n) * Step, phase: Sent, slots: slots},
+		Free:   Ring{Hints: h.FreeHints.words(), cellArray: cellsOf(cells[:n]), lap: Position(n) * Step, phase: Vacant, slots: slots},
+		Queued: Ring{Hints: h.QueuedHints.words(), cellArray: cellsOf(cells[n:]), lap: Position(n) * Step, phase: Sent, slots: slots},
 	}, nil
 }
 

@@ -50,7 +50,7 @@ func (h *RingHints) words() hintWords { return hintWords{&h.Front, &h.End} }
 // the slot at the front. There are as many cells as slots, so the cell at the end is always spare.
 type Ring struct {
 	Hints hintWords
-	cells []layout.Word64[Cell] // a power of two
+	cellArray
 	lap   Position
 	phase SlotPhase
 	slots slotArray
@@ -67,21 +67,18 @@ type Listing struct {
 // init lists the first n slots. It starts one lap short of wrapping, so that every ring soon does.
 func (r *Ring) init(n int) {
 	start := -r.lap
-	for i := range r.cells {
+	for i := range int(r.lap / Step) {
 		at := start + Position(i)*Step
 		if i < n {
 			r.slots.Slot(i).State.Put(r.phase.At(at))
-			r.cells[i].Put(r.Naming(i, at))
+			r.Cell(at).Put(r.Naming(i, at))
 		} else {
-			r.cells[i].Put(r.Naming(0, at-r.lap))
+			r.Cell(at).Put(r.Naming(0, at-r.lap))
 		}
 	}
 	r.Hints.Front.Put(start)
 	r.Hints.End.Put(start + Position(n)*Step)
 }
-
-// Cell returns the word of a position.
-func (r *Ring) Cell(at Position) *layout.Word64[Cell] { return &r.cells[at&(r.lap-1)>>tagBits] }
 
 // Naming returns the cell that lists a slot at a position.
 func (r *Ring) Naming(index int, at Position) Cell {
