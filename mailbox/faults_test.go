@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"os"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -15,7 +16,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
+	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/testproc"
 )
 
@@ -303,4 +306,29 @@ func TestRandomDamageNeverFaultsOrLoops(t *testing.T) {
 		}
 	}
 	assert.NotZero(t, found)
+}
+
+// A wake waits for the queue's lock before it leaves a mark, so one for each slot would outlast any deadline.
+func TestRecoveryBehindAStoppedPeerWakesOnce(t *testing.T) {
+	const slots = 10
+	s := newScene(t, Config{Capacity: slots})
+	handler := join(t, s.path, Config{})
+	for range slots {
+		s.post("a")
+		_, err := handler.borrow(new(held))
+		require.NoError(t, err)
+	}
+	entry := s.receivers.NewEntry(waitq.Exclusive())
+	require.NoError(t, entry.Add(s.ctx))
+	defer entry.Finish()
+	holder := s.start("lock")
+	holder.Expect("locked")
+	holder.Stop()
+	require.NoError(t, handler.obj.Close())
+	require.NoError(t, entry.Prepare(s.ctx))
+
+	assert.Equal(t, slots, s.Len())
+	file, err := os.ReadFile(s.path)
+	require.NoError(t, err)
+	assert.EqualValues(t, 1, shm.As[layout.Header](file).Events[layout.EventMark].Load())
 }

@@ -44,8 +44,13 @@ func (m *Mailbox) take(r *shape.Ring, front shape.Listing, phase shape.SlotPhase
 	return true
 }
 
-// list puts s at the end of a phase's ring, and wakes one that waits there. It refuses a new message, and keeps the slot, after a Stop.
-func (m *Mailbox) list(s held, phase shape.SlotPhase) (listed bool, err error) {
+// notice says whether listing a slot wakes one that waits for it.
+type notice bool
+
+const waking, quietly notice = true, false
+
+// list puts s at the end of a phase's ring. It refuses a new message, and keeps the slot, after a Stop.
+func (m *Mailbox) list(s held, phase shape.SlotPhase, how notice) (listed bool, err error) {
 	r := m.box.RingOf(phase)
 	s.Mover.Put(m.self)
 	for {
@@ -65,6 +70,7 @@ func (m *Mailbox) list(s held, phase shape.SlotPhase) (listed bool, err error) {
 				fetchCells(r, at)
 			}
 			switch {
+			case how == quietly:
 			case phase != shape.Vacant:
 				if m.receivers.Active() {
 					m.receivers.Wake()
@@ -101,14 +107,14 @@ func (m *Mailbox) seal() error {
 
 // free gives s back to the senders.
 func (m *Mailbox) free(s held) error {
-	_, err := m.list(s, shape.Vacant)
+	_, err := m.list(s, shape.Vacant, waking)
 	return err
 }
 
 // enqueue gives s to the receivers, as Sent or Returned.
 func (m *Mailbox) enqueue(s held, phase shape.SlotPhase) (listed bool, err error) {
 	m.race.Release()
-	return m.list(s, phase)
+	return m.list(s, phase, waking)
 }
 
 // reclaim lists the slots that peers have left behind, if any user has gone. It says whether there were any.
@@ -159,7 +165,7 @@ func (m *Mailbox) reclaimSlow() (found bool, err error) {
 	return found, nil
 }
 
-// rescue lists s if it belongs to a peer that has gone.
+// rescue lists s if it belongs to a peer that has gone. It wakes nobody: behind a stopped peer, each wake would wait.
 func (m *Mailbox) rescue(s held) (moved bool, err error) {
 	for !moved {
 		state := s.State.Load()
@@ -183,9 +189,9 @@ func (m *Mailbox) rescue(s held) (moved bool, err error) {
 		if moved {
 			killpoint.At("mailbox/adopted")
 			if phase == shape.Handling || phase == shape.Returned {
-				_, err = m.list(s, shape.Returned)
+				_, err = m.list(s, shape.Returned, quietly)
 			} else {
-				_, err = m.list(s, shape.Vacant)
+				_, err = m.list(s, shape.Vacant, quietly)
 			}
 		}
 	}
