@@ -24,7 +24,7 @@ import (
 //   - One that is further back sleeps for a moment for each ticket ahead of it. If no turn has
 //     been served by then and the lock is free, those ahead are absent, and it skips them.
 //   - If the lock is held instead, it sleeps until the release, so a long hold costs no CPU.
-//   - One that was skipped, and comes back to a busy lock, takes a new ticket.
+//   - One that was skipped, and comes back to a busy lock, turns Serving back by one and takes that turn.
 
 const (
 	// moment is how long a turn may go unclaimed.
@@ -164,7 +164,7 @@ func (q *Queue) pollFor(b bound, hold layout.Hold) error {
 func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 	h := q.head
 	t := ticketHolder{w, nap{limit: q.seg.pace.nap, habit: &q.pacer.lockNap}}
-	mine := t.takeTicket()
+	mine := t.hold(ticket(h.Next.Add(1) - 1))
 	defer func() { q.endTurn(mine, err == nil) }()
 	defer t.nap.end(true)
 
@@ -196,16 +196,19 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 			t.awaitRelease(b, frontBit, layout.CallNext)
 			continue
 		}
-		// It was skipped, and without a new ticket would lose every release to a newcomer that is awake.
+		// It was skipped. Without a turn it would lose every release to a newcomer that is awake, and
+		// at the back it could be skipped again and again. So it pushes in at the front.
 		if next := h.Next.Load(); ticket(next).ahead(serving) < 0 {
 			h.Next.CompareAndSwap(next, uint32(serving)) // a skip from a ticket half the circle old has overshot
 		}
-		mine = t.takeTicket()
+		if h.Serving.CompareAndSwap(uint32(serving), uint32(serving-1)) {
+			mine = t.hold(serving - 1)
+		}
 	}
 }
 
-func (w *ticketHolder) takeTicket() ticket {
-	mine := ticket(w.queue.head.Next.Add(1) - 1)
+// hold records the ticket that w has just taken, and returns it.
+func (w *ticketHolder) hold(mine ticket) ticket {
 	killpoint.At("ticket/taken")
 	w.Order.Store(uint64(mine))
 	return mine
@@ -274,7 +277,7 @@ func (q *Queue) endTurn(mine ticket, locked bool) {
 	if locked {
 		q.inBurst.reset()
 	}
-	// From further back, this would end the hunger of the front, unless a free lock says that is absent.
+	// From further back, this would end the hunger of the front, which beside a free lock is absent or awake.
 	if mine.ahead(ticket(h.Serving.Load())) <= 0 || q.available() {
 		h.Hungry.Store(layout.No)
 		killpoint.At("ticket/fed")

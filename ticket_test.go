@@ -173,17 +173,19 @@ func TestTurnIsOwedAMomentAfterTheRelease(t *testing.T) {
 	assert.GreaterOrEqual(t, time.Since(start), (waitq.Farthest+1)*waitq.Moment)
 }
 
-func TestSkippedTicketHolderGetsAPlaceAgain(t *testing.T) {
+func TestSkippedTicketHolderReturnsToTheFront(t *testing.T) {
 	betweenPeers(t, func(t *testing.T, w *world) {
 		h := w.q.Shared()
 		require.NoError(t, w.q.Lock(w.ctx))
 		c := w.locker(doLock, w.agent())
-		h.Serving.Add(1)
+		next := h.Next.Add(20)
+		serving := h.Serving.Add(10)
 		require.NoError(t, open(t, w.config.Path).Close()) // wakes it, as a release that it lost would
-		w.eventually("a newcomer would be behind it", func() bool { return h.Next.Load() == h.Serving.Load()+1 })
+		w.eventually("it has a turn before the others", func() bool { return h.Serving.Load() == serving-1 })
 		w.q.Unlock()
 		c.returns(nil)
-		assert.Equal(t, h.Next.Load(), h.Serving.Load())
+		assert.Equal(t, serving, h.Serving.Load())
+		assert.Equal(t, next, h.Next.Load())
 	})
 }
 

@@ -136,7 +136,7 @@ inline await_turn(hold, bound) {
 		fi;
 		WRITE(hungry = true);
 		if
-		:: MINE < seen -> WRITE(MINE = next_ticket; next_ticket++)
+		:: MINE < seen -> WRITE(MINE = (serving == seen -> seen - 1 : MINE); serving = (serving == seen -> MINE : serving))
 		:: else -> await_release(bound)
 		fi;
 again:		skip
