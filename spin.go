@@ -21,10 +21,11 @@ import (
 //   - A newcomer spins briefly, then takes a ticket and sleeps until its turn.
 //   - The ticket holder whose turn has come sets Hungry if it finds the lock busy. That sends
 //     newcomers to take tickets, so the next release is its own.
-//   - One that is further back sleeps for a moment for each ticket ahead of it. If no turn has
-//     been served by then and the lock is free, those ahead are absent, and it skips them.
+//   - One that is further back sleeps for a moment for each ticket ahead of it. If Serving is
+//     the same by then and the lock is free, those ahead are absent, and it skips them.
 //   - If the lock is held instead, it sleeps until the release, so a long hold costs no CPU.
 //   - One that was skipped, and comes back to a busy lock, turns Serving back by one and takes that turn.
+//     So two holders can share a ticket, which costs only order.
 
 const (
 	// moment is how long a turn may go unclaimed.

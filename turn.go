@@ -40,7 +40,7 @@ func (w *ticketHolder) awaitRelease(b bound, bit futexBits, call layout.Attentio
 	}
 }
 
-// awaitServing sleeps until serving's turn is over, and says whether that came before the end of b. It never
+// awaitServing sleeps until Head.Serving changes, and says whether that came before the end of b. It never
 // returns early: its caller would count the moments afresh, and frequent pokes would put off a skip for ever.
 func (w *ticketHolder) awaitServing(b bound, bit futexBits, serving ticket) (over bool) {
 	h := w.queue.head
