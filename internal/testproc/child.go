@@ -23,10 +23,13 @@ import (
 	"strconv"
 	"testing"
 	"time"
+
+	"github.com/waitq/waitq/internal/backstop"
 )
 
 const (
-	roleVariable = "WAITQ_TEST_ROLE"
+	roleVariable     = "WAITQ_TEST_ROLE"
+	backstopVariable = "WAITQ_TEST_BACKSTOPS"
 
 	// lifetime is each child's watchdog.
 	lifetime = 3 * time.Minute
@@ -46,8 +49,10 @@ func NewRole(name string, run func(*Child)) Role {
 	return Role{name}
 }
 
-// Main runs the tests or, in a child, its role.
+// Main runs the tests or, in a child, its role. Backstops are off, unless a test asks for [Backstops].
 func Main(m *testing.M) {
+	on, _ := strconv.Atoi(os.Getenv(backstopVariable))
+	backstop.Use(backstop.Set(on))
 	name := os.Getenv(roleVariable)
 	if name == "" {
 		os.Exit(m.Run())

@@ -4,10 +4,13 @@ import (
 	"context"
 	"os"
 	"path/filepath"
+	"strconv"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq/internal/backstop"
 )
 
 // Patience is how long a test waits for what should happen at once, before it calls that a hang.
@@ -60,4 +63,12 @@ func NeedRoot(t testing.TB) {
 	if os.Geteuid() != 0 {
 		Need(t, "root", os.ErrPermission)
 	}
+}
+
+// Backstops turns on just some backstops, in this process and in the children that it starts, until the test ends.
+// The test cannot be parallel.
+func Backstops(t testing.TB, on backstop.Set) {
+	t.Setenv(backstopVariable, strconv.Itoa(int(on)))
+	before := backstop.Use(on)
+	t.Cleanup(func() { backstop.Use(before) })
 }
