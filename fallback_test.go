@@ -1,7 +1,6 @@
 package waitq_test
 
 import (
-	"context"
 	"fmt"
 	"os"
 	"slices"
@@ -14,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/testproc"
@@ -139,6 +139,7 @@ func TestDeathsAreSeenIntoAndOutOfASandbox(t *testing.T) {
 func TestUnfencedUnlockIsHeardWithoutMembarrier(t *testing.T) {
 	needKernel(t, "seccomp")
 	testproc.NeedMembarrier(t)
+	testproc.Backstops(t, backstop.Light|backstop.SecondLook)
 	for _, errno := range []unix.Errno{unix.ENOSYS, unix.EPERM} {
 		w := newWorld(t, processes)
 		w.config.Refused, w.config.Errno = []uintptr{unix.SYS_MEMBARRIER}, errno
@@ -148,86 +149,6 @@ func TestUnfencedUnlockIsHeardWithoutMembarrier(t *testing.T) {
 		require.Equal(t, layout.No, w.q.Shared().Light.Load(), "it must keep its own fence")
 		releasesAreHeard(t, w, w.unconfined(), confined)
 	}
-}
-
-// missRelease frees a lock as a light Unlock does that looks at Attention too early to see a request.
-func missRelease(q *waitq.Queue) { q.Shared().Owner.Put(0) }
-
-// withoutMembarrier returns a world whose processes are refused it.
-func withoutMembarrier(t *testing.T) *world {
-	needKernel(t, "seccomp")
-	w := newWorld(t, processes)
-	w.config.Refused, w.config.Errno = []uintptr{unix.SYS_MEMBARRIER}, unix.EPERM
-	return w
-}
-
-// lockLightly takes a lock as a peer whose releases have no fence.
-func (w *world) lockLightly(q *waitq.Queue) {
-	q.Shared().Light.Store(layout.Yes)
-	require.NoError(w.t, q.Lock(w.ctx))
-}
-
-var (
-	doLockNth = newAction("lock-nth", func(ctx context.Context, s *site, a args) error {
-		q, err := s.seg.Queue(fmt.Sprint("q", a.N))
-		if err != nil {
-			return err
-		}
-		return q.Lock(ctx)
-	})
-	doLockInVain = newAction("lock-in-vain", func(ctx context.Context, s *site, a args) error {
-		ctx, cancel := context.WithTimeout(ctx, a.Timeout)
-		defer cancel()
-		err := s.q.Lock(ctx)
-		if ctx.Err() == nil {
-			return fmt.Errorf("before its deadline, Lock returned %q", fmt.Sprint(err))
-		}
-		return err
-	})
-)
-
-func TestLockerWithoutMembarrierFindsAMissedRelease(t *testing.T) {
-	w := withoutMembarrier(t)
-	confined := w.agent()
-	queues := numbered(t, w.seg, 2*waitq.LockThreads) // so that some lockers park
-	var calls []*call
-	for i, q := range queues {
-		w.lockLightly(q)
-		calls = append(calls, confined.start(doLockNth, args{N: i}))
-	}
-	for _, q := range queues {
-		w.eventually("the locker sleeps", func() bool { return q.LockSleepers() == 1 })
-	}
-	for _, q := range queues {
-		missRelease(q)
-	}
-	allReturn(nil, calls...)
-}
-
-func TestLockerWithoutMembarrierEndsWithItsContext(t *testing.T) {
-	w := withoutMembarrier(t)
-	confined := w.agent()
-	w.lockLightly(w.q)
-	for _, d := range []time.Duration{brief, 2*fence.Poll + brief} {
-		confined.start(doLockInVain, args{Timeout: d}).returns(context.DeadlineExceeded)
-	}
-	c := w.locker(doLock, confined)
-	c.cancel()
-	c.returns(context.Canceled)
-	w.q.Unlock()
-	confined.do(doLock, args{})
-}
-
-func TestWakeWithoutMembarrierDoesNotRelyOnTheRelease(t *testing.T) {
-	w := withoutMembarrier(t)
-	confined := w.agent()
-	c := w.sleeper(w.unconfined(), exclusive)
-	w.lockLightly(w.q)
-	w.Tokens.Store(1)
-	confined.do(doWakeN, args{N: 1})
-	require.Equal(t, 1, w.events(layout.EventMark))
-	missRelease(w.q)
-	c.returns(nil)
 }
 
 // awaitWatcher waits until an idle agent's watcher is asleep in futex_waitv, where it has no timeout.

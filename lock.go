@@ -5,6 +5,7 @@ import (
 	"runtime"
 
 	"github.com/waitq/waitq/internal/arena"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
@@ -41,7 +42,7 @@ func (q *Queue) refuse() error {
 
 // TryLock takes the lock if it is free or its holder has gone.
 func (q *Queue) TryLock() bool {
-	if !q.take(q.userHold) {
+	if !q.take(q.userHold) && !(q.seg.Gone(q.Holder()) && q.take(q.userHold)) {
 		return false
 	}
 	if q.seg.Err() != nil {
@@ -187,12 +188,15 @@ func (l *list) letGo() {
 func (l *list) request(work layout.Attention) {
 	l.head.Attention.Set(work)
 	killpoint.At("lock/requested")
-	certain := fence.Heavy(&l.head.Light)
-	if l.take(l.ownHold()) {
+	again := fence.Heavy(&l.head.Light)
+	taken := l.take(l.ownHold())
+	// A release that misses Tidy leaves nobody asleep: the next one, or the next wake, sees to it.
+	if !taken && again && work&layout.Retest != 0 {
+		clock.Sleep(fence.Settle)
+		taken = l.take(l.ownHold())
+	}
+	if taken {
 		l.release()
-	} else if !certain && work&layout.Retest != 0 {
-		// The release may miss the mark, so this peer pokes the waiters itself, without their links.
-		l.pokeWhere(func(e arena.Entry) bool { return e.Queue.Load() == l.at })
 	}
 }
 

@@ -5,10 +5,12 @@ import (
 	"errors"
 	"runtime"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/testproc"
@@ -113,6 +115,7 @@ func lighten(w *world, p *agent) {
 
 func TestUnfencedUnlockWakesSleepersAndAnswersMarks(t *testing.T) {
 	testproc.NeedMembarrier(t)
+	testproc.Backstops(t, backstop.Light|backstop.SecondLook)
 	betweenPeers(t, func(t *testing.T, w *world) { releasesAreHeard(t, w, w.agent(), w.agent()) })
 }
 
@@ -121,6 +124,7 @@ func releasesAreHeard(t *testing.T, w *world, holder, other *agent) {
 	for range 20 {
 		holder.do(doLock, args{})
 		c := w.locker(doQueueUp, other)
+		time.Sleep(2 * fence.Settle) // past its second look, which would hide a release that calls nobody
 		holder.do(doUnlock, args{})
 		c.returns(nil)
 	}

@@ -37,6 +37,16 @@ func (s *Segment) Alive(id PeerID) bool {
 	return alive
 }
 
+// Gone is the opposite of [Segment.Alive], for a call that is about to fail because of id and will
+// not wait. Alive turns false a moment after a death. If id's process has begun to end, Gone asks the
+// kernel and settles the death itself, so it is true as soon as that process has been waited for.
+func (s *Segment) Gone(id PeerID) bool {
+	if s.Alive(id) && liveness.Read(&s.view.mem.Header.Lives[id.Slot()], 0) != liveness.Beating {
+		s.watcher.whileMapped(func() { s.watcher.examine(layout.PeerID(id)) })
+	}
+	return !s.Alive(id)
+}
+
 // Peers returns the live peers, by slot.
 func (s *Segment) Peers() []Peer {
 	defer runtime.KeepAlive(s)

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/testproc"
 )
@@ -123,6 +124,7 @@ var handOverRole = testproc.NewRole("hand-over", func(c *testproc.Child) {
 })
 
 func TestHandOversOrderHeapData(t *testing.T) {
+	testproc.Backstops(t, backstop.Light|backstop.SecondLook)
 	for name := range handOvers {
 		t.Run(name, func(t *testing.T) {
 			p := handOverRole.Start(t, testproc.SegmentPath(t), name)

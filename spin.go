@@ -124,7 +124,10 @@ func (q *Queue) queueUp(b bound, hold layout.Hold, p purpose) error {
 	if p == callerLocks {
 		w = q.newTicketHolder() // already now, so that an observer sees it wait
 	}
-	door := q.line.door(p)
+	door := make(chan struct{}, 1)
+	if !clock.Bubbled() {
+		door = q.line.door(p)
+	}
 	if err := b.enter(door); err != nil {
 		return err
 	}
@@ -157,7 +160,7 @@ func (q *Queue) pollFor(b bound, hold layout.Hold) error {
 		if err := b.err(q.seg); err != nil {
 			return err
 		}
-		time.Sleep(moment)
+		clock.Sleep(moment)
 	}
 	return nil
 }

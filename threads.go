@@ -32,6 +32,9 @@ type threadSlot struct {
 
 // claim returns the right to sleep on a thread, or nil.
 func (b threadBudget) claim(w *waiter) *threadSlot {
+	if clock.Bubbled() { // it could use neither the doorbell's channels nor Go's timers
+		return new(threadSlot)
+	}
 	for i := range b {
 		if slot := &b[i]; slot.tenant.Load() == nil && slot.tenant.CompareAndSwap(nil, w) {
 			slot.since.Store(int64(clock.Now()))

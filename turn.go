@@ -32,10 +32,10 @@ func (w *ticketHolder) awaitRelease(b bound, bit futexBits, call layout.Attentio
 	if q.available() {
 		return
 	}
-	if !fence.Heavy(&q.head.Light) {
-		b = b.within(fence.Poll) // this process may not use membarrier, so the call may not come
+	if fence.Heavy(&q.head.Light) && !q.available() {
+		w.sleepOnTurn(b.within(fence.Settle), thread, turn, bit)
 	}
-	if !q.available() {
+	if !q.available() && q.head.Turn.Load() == turn && !mustRise(b, []*waiter{w.waiter}) {
 		w.sleepOnTurn(b, thread, turn, bit)
 	}
 }

@@ -15,8 +15,8 @@ import (
 const All = math.MaxInt32
 
 const (
-	// wakePatience is how long a call without a context waits for the queue's lock.
-	wakePatience = 35 * time.Millisecond
+	// wakePatience is how long a call without a context waits for the queue's lock. A mark can add fence.Settle.
+	wakePatience = 30 * time.Millisecond
 	// passOnPatience is the same for a leaving waiter, whose deadline may have passed.
 	passOnPatience = 5 * time.Millisecond
 )
@@ -96,9 +96,7 @@ func (q *Queue) wakeSlow(n int, opts []WakeOption, locked bool) (woken int) {
 	if q.seg.Err() != nil || q.noneArmed() {
 		return 0
 	}
-	if !locked && !q.lockBriefly(wakePatience) {
-		q.mem.Header.Count(layout.EventMark)
-		q.request(layout.Retest)
+	if !locked && !q.lockOrMark() {
 		return 0
 	}
 	filtered, sync := false, false
@@ -131,6 +129,21 @@ func (q *Queue) wakeSlow(n int, opts []WakeOption, locked bool) (woken int) {
 	woken += q.choose(&q.head.Exclusive, n, opts, &r)
 	q.purge()
 	return woken
+}
+
+// lockOrMark takes the lock for a wake, or else sees that its release makes every waiter test again.
+func (q *Queue) lockOrMark() (locked bool) {
+	// An earlier mark says that the holder has stalled. A call that wakes twice must not wait twice for it.
+	if q.head.Attention.Load()&layout.Retest != 0 {
+		locked = q.take(q.ownHold())
+	} else {
+		locked = q.lockBriefly(wakePatience)
+	}
+	if !locked {
+		q.mem.Header.Count(layout.EventMark)
+		q.request(layout.Retest)
+	}
+	return locked
 }
 
 // noneArmed says, without the lock, that every waiter has been woken already and has not yet run.

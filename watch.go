@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
@@ -21,8 +22,6 @@ const (
 	maxTargets             = 3 + watchWidth + watchAhead
 	// relayWidth is how many more watchers hear of a death, in case those the kernel woke are stopped.
 	relayWidth = 8
-	// maxInquests bounds the threads that wait for verdicts.
-	maxInquests = 8
 
 	// silentPoll is how often a peer that was refused a robust list is checked.
 	silentPoll = 50 * time.Millisecond
@@ -34,15 +33,15 @@ const (
 // dying, and while it lives it sleeps until there is such a hint of another.
 type watcher struct {
 	view
-	roster liveness.Roster
-	quit   atomic.Uint32 // a futex word
-	done   chan struct{}
-	begun  int // inquests, ever
+	roster  liveness.Roster
+	quit    atomic.Uint32 // a futex word
+	done    chan struct{}
+	begun   int         // inquests, ever
+	patrols *time.Timer // Go's, so that a patrol costs no thread and keeps no P
 
 	mapped   sync.RWMutex // read-locked by other goroutines that use view
 	unmapped bool
-	inquests chan struct{} // a semaphore
-	suspects sync.Map      // the PeerIDs that have an inquest
+	suspects sync.Map // the PeerIDs that have an inquest
 }
 
 // startWatcher makes s a live peer.
@@ -52,10 +51,9 @@ func startWatcher(s *Segment) (*watcher, error) {
 		return nil, err
 	}
 	w := &watcher{
-		view:     view{mem: mem, seg: s},
-		roster:   liveness.Roster{File: s.file, Mem: mem},
-		done:     make(chan struct{}),
-		inquests: make(chan struct{}, maxInquests),
+		view:   view{mem: mem, seg: s},
+		roster: liveness.Roster{File: s.file, Mem: mem},
+		done:   make(chan struct{}),
 	}
 	card, err := w.takeSeat()
 	if err != nil {
@@ -123,6 +121,10 @@ func (w *watcher) run(joined chan<- struct{}) {
 	}
 	killpoint.At("join/announced")
 	w.roster.Admit(w.self)
+	w.patrols = time.AfterFunc(Forever, func() { w.whileMapped(w.patrol) })
+	if backstop.On(backstop.Patrol) {
+		w.patrols.Reset(patrolEvery)
+	}
 	close(joined)
 
 	for w.quit.Load() == 0 {
@@ -131,6 +133,7 @@ func (w *watcher) run(joined chan<- struct{}) {
 
 	w.mapped.Lock()
 	defer w.mapped.Unlock()
+	w.patrols.Stop()
 	w.retire(w.self, exitByClose)
 	robust.Disarm()
 	// This watcher may have taken a hint that it has not acted on.
@@ -147,10 +150,7 @@ func (w *watcher) stop() {
 	wakeWord(&w.quit, 1)
 	// Without futex_waitv it sleeps on a word that cannot be changed, so a call may come too early.
 	for noWaitv.Load() && w.whileMapped(func() { wakeBits(&w.mem.Header.Alarm, w.alarmBit()) }) {
-		select {
-		case <-w.done:
-		case <-time.After(time.Millisecond):
-		}
+		clock.Sleep(100 * time.Microsecond)
 	}
 	<-w.done
 }
@@ -226,9 +226,7 @@ func (w *watcher) look(targets []futexTarget) ([]futexTarget, clock.Time) {
 				after = append(after, target)
 			}
 		case seat != 0 && pulse == liveness.Silent:
-			if w.roster.Dead(seat.Peer()) {
-				w.retire(seat.Peer(), exitByDeath)
-			}
+			w.examine(seat.Peer())
 			until = clock.Now().Add(silentPoll)
 		case seated:
 			w.suspect(seat.Peer())
@@ -255,18 +253,4 @@ func (w *watcher) suspect(id layout.PeerID) {
 	}
 	w.begun++
 	go w.inquest(id)
-}
-
-// inquest waits for the verdict, which comes when the rest of the
-// process has ended and its memory is freed, and retires the peer.
-func (w *watcher) inquest(id layout.PeerID) {
-	defer w.suspects.Delete(id)
-	w.inquests <- struct{}{}
-	for w.quit.Load() == 0 && w.roster.AwaitDeath(id) != nil && !w.roster.Dead(id) {
-		time.Sleep(silentPoll) // the kernel had no lock to spare
-	}
-	<-w.inquests
-	if w.quit.Load() == 0 { // or else the loop may have ended without a verdict
-		w.whileMapped(func() { w.retire(id, exitByDeath) })
-	}
 }

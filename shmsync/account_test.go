@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
@@ -42,6 +43,7 @@ func lightSemaphore(t require.TestingT, seg *waitq.Segment, permits int64) *shms
 
 // Units pass between an account's two words when one peer's goroutines overlap.
 func TestOverlappingGoroutinesKeepTheCount(t *testing.T) {
+	testproc.Backstops(t, backstop.Light|backstop.SecondLook)
 	const permits = 3
 	seg, err := waitq.Anonymous()
 	require.NoError(t, err)
@@ -85,6 +87,7 @@ var lightBorrower = testproc.NewRole("light-borrower", func(c *testproc.Child) {
 })
 
 func TestReleaseWithoutAFenceWakesSleepers(t *testing.T) {
+	testproc.Backstops(t, backstop.Light|backstop.SecondLook)
 	path := testproc.SegmentPath(t)
 	both := []*testproc.Process{lightBorrower.Start(t, path, "300000"), lightBorrower.Start(t, path, "300000")}
 	for _, p := range both {

@@ -3,7 +3,6 @@ package shmsync
 import (
 	"cmp"
 	"context"
-	"errors"
 	"runtime"
 	"time"
 
@@ -30,26 +29,26 @@ func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (
 	return g, cmp.Or(lockErr, drainErr)
 }
 
-// await waits on drain until cond is true. A holder may leave without a
-// fence, so once this is queued it makes up for that before it trusts a false cond.
-// If membarrier is refused, the wait starts again, and from then on looks every fence.Poll.
+// await waits on drain until cond is true. A holder may leave without a fence, so once
+// this is queued it does the waiter's half of package fence. Nobody else waits there.
 func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption) error {
-	for limit := waitq.Forever; ; limit = fence.Poll {
-		refused := false
-		_, err := g.drain.WaitTimeout(ctx, limit, func() bool {
-			if ok := cond(); ok || !g.drain.Active() {
-				return ok
-			}
-			refused = !fence.Heavy(g.notice) && limit == waitq.Forever
-			return refused || cond()
-		}, waitq.WatchExits(), opt)
-		if errors.Is(err, context.DeadlineExceeded) {
-			err, refused = ctx.Err(), true // or else it was the poll's
+	var secondLook *time.Timer
+	announced := false
+	err := g.drain.Wait(ctx, func() bool {
+		if ok := cond(); ok || announced || g.drain.Len() == 0 {
+			return ok
 		}
-		if err != nil || !refused {
-			return err
+		announced = true
+		again, ok := fence.Heavy(g.notice), cond()
+		if again && !ok {
+			secondLook = time.AfterFunc(fence.Settle, func() { g.drain.Wake() })
 		}
+		return ok
+	}, waitq.WatchExits(), opt)
+	if secondLook != nil {
+		secondLook.Stop()
 	}
+	return err
 }
 
 const (
@@ -69,7 +68,7 @@ func (g gate) tryEnter(hopeless func() bool) bool {
 		case waited < passage:
 			runtime.Gosched()
 		default:
-			time.Sleep(passage)
+			clock.Sleep(passage)
 		}
 	}
 	return true

@@ -9,6 +9,8 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
@@ -17,7 +19,7 @@ import (
 	"github.com/waitq/waitq/shmsync"
 )
 
-// This file is a waiter that is refused membarrier, behind a holder whose releases have no fence.
+// This file is a waiter for which membarrier does nothing, behind a holder whose releases have no fence.
 
 // sandbox is that waiter's calls.
 type sandbox struct {
@@ -25,7 +27,7 @@ type sandbox struct {
 	semaphore *shmsync.Semaphore
 }
 
-func (sandbox) Enter() error { return testproc.Refuse(unix.EPERM, []uintptr{unix.SYS_MEMBARRIER}) }
+func (sandbox) Enter() error { return testproc.Refuse(0, []uintptr{unix.SYS_MEMBARRIER}) }
 
 func (s sandbox) Lock(ctx context.Context, d time.Duration) error {
 	return within(ctx, d, s.rwmutex.Lock)
@@ -35,7 +37,7 @@ func (s sandbox) Acquire(ctx context.Context, d time.Duration) error {
 	return within(ctx, d, func(ctx context.Context) error { return s.semaphore.Acquire(ctx, permits) })
 }
 
-// within gives a call a deadline, and tells the end of its context from the end of a poll.
+// within gives a call a deadline, and tells the end of its context from its second look.
 func within(ctx context.Context, d time.Duration, call func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, d)
 	defer cancel()
@@ -50,8 +52,11 @@ func within(ctx context.Context, d time.Duration, call func(context.Context) err
 type lightHold struct {
 	waiter  *remote.Peer
 	call    string // that must wait for the unit, with a verb for its timeout
+	take    func() bool
 	release func()
+	undo    string // the waiter's release
 	account *shape.Account
+	drain   *waitq.Queue
 }
 
 func behindALightHolder(t *testing.T, test func(*testing.T, lightHold)) {
@@ -59,43 +64,55 @@ func behindALightHolder(t *testing.T, test func(*testing.T, lightHold)) {
 		t.Skip("an emulator has no seccomp")
 	}
 	testproc.NeedMembarrier(t)
-	run := func(t *testing.T, s *stage, ledger *shape.Ledger, call string, take func() bool, release func()) {
+	testproc.Backstops(t, backstop.Light|backstop.SecondLook)
+	run := func(t *testing.T, s *stage, ledger *shape.Ledger, h lightHold) {
 		for range fence.Often {
-			require.True(t, take())
-			release()
+			require.True(t, h.take())
+			h.release()
 		}
 		testproc.Eventually(t, "releases drop their fence", func() bool { return ledger.Light.Load() == layout.Yes })
-		require.True(t, take())
-		waiter := s.Spawn()
-		waiter.Do("Sandbox.Enter")
-		test(t, lightHold{waiter, call, release, ledger.Enrol(s.Self())})
+		h.waiter, h.account = s.Spawn(), ledger.Enrol(s.Self())
+		h.waiter.Do("Sandbox.Enter")
+		test(t, h)
 	}
 	t.Run("RWMutex", func(t *testing.T) {
 		s := role.Stage(t)
 		m := s.Own.RWMutex
-		run(t, s, &shapeOf[shape.RWMutex](s.Segment, shape.KindRWMutex).Readers, "Sandbox.Lock %d", m.TryRLock, m.RUnlock)
+		run(t, s, &shapeOf[shape.RWMutex](s.Segment, shape.KindRWMutex).Readers, lightHold{
+			call: "Sandbox.Lock %d", undo: "RWMutex.Unlock", drain: s.Own.Inner[rwDrain], take: m.TryRLock, release: m.RUnlock,
+		})
 	})
 	t.Run("Semaphore", func(t *testing.T) {
 		s := role.Stage(t)
 		sem := s.Own.Semaphore
-		run(t, s, &shapeOf[shape.Semaphore](s.Segment, shape.KindSemaphore).Holders, "Sandbox.Acquire %d",
-			func() bool { return sem.TryAcquire(1) }, func() { sem.Release(1) })
+		run(t, s, &shapeOf[shape.Semaphore](s.Segment, shape.KindSemaphore).Holders, lightHold{
+			call: "Sandbox.Acquire %d", undo: fmt.Sprint("Semaphore.Release ", permits), drain: s.Own.Inner[semaphoreDrain],
+			take: func() bool { return sem.TryAcquire(1) }, release: func() { sem.Release(1) },
+		})
 	})
 }
 
-func TestWaiterWithoutMembarrierFindsAMissedRelease(t *testing.T) {
+func TestWaiterFindsAnUnheardRelease(t *testing.T) {
 	behindALightHolder(t, func(t *testing.T, h lightHold) {
-		h.waiter.Block(h.call, time.Hour)
-		// This is all that a release does if it looks for waiters too early to see this one.
-		require.EqualValues(t, 1, h.account.First.Load())
-		h.account.First.Put(0)
-		h.waiter.Expect(ok)
+		testproc.Eventually(t, "a round in which the store is in time", func() bool {
+			for require.True(t, h.take()); h.account.First.Load() == 0; require.True(t, h.take()) {
+				h.release() // a reader that has paid a toll is counted in the other word
+			}
+			inTime := testproc.Unheard(t, func() { h.waiter.Say(h.call, time.Hour) }, h.drain.Active, func() { h.account.First.Put(0) })
+			if !inTime {
+				h.drain.Wake()
+			}
+			h.waiter.Expect(ok)
+			h.waiter.Do("%s", h.undo)
+			return inTime
+		})
 	})
 }
 
-func TestWaiterWithoutMembarrierEndsWithItsContext(t *testing.T) {
-	behindALightHolder(t, func(_ *testing.T, h lightHold) {
-		for _, d := range []time.Duration{fence.Poll / 5, 2*fence.Poll + fence.Poll/5} {
+func TestWaiterBehindALightHolderEndsWithItsContext(t *testing.T) {
+	behindALightHolder(t, func(t *testing.T, h lightHold) {
+		require.True(t, h.take())
+		for _, d := range []time.Duration{fence.Settle / 2, 3 * fence.Settle} {
 			h.waiter.Say(h.call, d)
 			h.waiter.ExpectError(context.DeadlineExceeded)
 		}
@@ -104,6 +121,7 @@ func TestWaiterWithoutMembarrierEndsWithItsContext(t *testing.T) {
 		h.waiter.ExpectError(context.Canceled)
 
 		h.waiter.Block(h.call, time.Hour)
+		time.Sleep(4 * fence.Settle) // past its second look, which would hide a release that wakes nobody
 		h.release()
 		h.waiter.Expect(ok)
 	})

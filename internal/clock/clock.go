@@ -18,13 +18,10 @@ type Time int64
 // Never is later than every other Time.
 const Never Time = math.MaxInt64
 
-var (
-	offset        = namespaceOffset()
-	start, origin = calibrate()
-)
+var offset = namespaceOffset()
 
-// Now reads the clock, without a system call.
-func Now() Time { return origin + Time(time.Since(start)) }
+// Now reads the clock.
+func Now() Time { return Time(monotonic()) - Time(offset) }
 
 // Add returns t+d, or Never if that overflows.
 func (t Time) Add(d time.Duration) Time {
@@ -42,19 +39,32 @@ func (t Time) Timespec() unix.Timespec {
 	return unix.NsecToTimespec(max(0, int64(t.Add(offset))))
 }
 
-// calibrate pairs a reading of Go's monotonic clock, which is cheap but hides its origin, with one
-// of the kernel's. It keeps the tightest of several pairs, since any may be split by a preemption.
-func calibrate() (at time.Time, reading Time) {
-	tightest := time.Duration(math.MaxInt64)
-	for range 8 {
-		var ts unix.Timespec
-		before := time.Now()
-		_ = unix.ClockGettime(unix.CLOCK_MONOTONIC, &ts) // the runtime needs this clock too
-		if gap := time.Since(before); gap < tightest {
-			tightest, at, reading = gap, before.Add(gap/2), Time(ts.Nano())-Time(offset)
-		}
+// Coarse is a Time in milliseconds, for a word of 32 bits. It wraps round.
+type Coarse uint32
+
+// Coarse rounds t down.
+func (t Time) Coarse() Coarse { return Coarse(t / Time(time.Millisecond)) }
+
+// Since returns how long before c earlier was. A later time counts as long ago.
+func (c Coarse) Since(earlier Coarse) time.Duration {
+	return time.Duration(c-earlier) * time.Millisecond
+}
+
+// Bubbled says whether the caller is in a testing/synctest bubble. Go's timers are fake there, and
+// stand still while any of its goroutines is in the kernel. Only there has time.Now no monotonic reading.
+func Bubbled() bool {
+	now := time.Now()
+	return now == now.Round(0) //nolint:staticcheck // Equal would ignore the monotonic reading
+}
+
+// Sleep is time.Sleep by this clock.
+func Sleep(d time.Duration) {
+	if !Bubbled() {
+		time.Sleep(d)
+		return
 	}
-	return at, reading
+	for left := unix.NsecToTimespec(int64(d)); unix.Nanosleep(&left, &left) == unix.EINTR; {
+	}
 }
 
 // namespaceOffset returns how far this process's CLOCK_MONOTONIC is ahead of the host's.

@@ -8,6 +8,11 @@
 //
 // If the holder's fence falls after its store, the waiter finds "free". If
 // it falls before, it is also before the holder's look, which finds the waiter.
+//
+// But membarrier only saves time. A sandbox may refuse it, and Linux passes over a CPU that was idle when the
+// holder registered, or on which one of its threads has since ended. So the waiter looks once more, after
+// [Settle]. A holder that missed it had made its store by the time that it spoke, and a CPU keeps no store
+// to itself for long. Every later release finds the waiter, so one look is enough.
 package fence
 
 import (
@@ -17,6 +22,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/layout"
 )
 
@@ -25,8 +31,8 @@ const (
 	// for milliseconds, which a short-lived process should be spared.
 	Often = 10_000
 
-	// Poll is how often a waiter that was refused membarrier must look again.
-	Poll = 50 * time.Millisecond
+	// Settle is thousands of times as long as a store takes to leave its CPU. Any interrupt also sends it.
+	Settle = 5 * time.Millisecond
 
 	// The commands of membarrier, from Linux 4.16 on.
 	globalExpedited = 1 << 1
@@ -58,7 +64,7 @@ func (l *Light) On() bool { return l.on.Load() }
 //
 //go:norace
 func (l *Light) Count(notice *Notice) {
-	if l.fenced++; l.fenced == Often {
+	if l.fenced++; l.fenced == Often && backstop.On(backstop.Light) {
 		go l.turnOn(notice)
 	}
 }
@@ -71,5 +77,11 @@ func (l *Light) turnOn(notice *Notice) {
 	}
 }
 
-// Heavy is the waiter's half. If it returns false, a release may miss the waiter.
-func Heavy(notice *Notice) bool { return notice.Load() == layout.No || membarrier(globalExpedited) }
+// Heavy is the waiter's half. It says whether the waiter must look again after Settle.
+func Heavy(notice *Notice) (again bool) {
+	if notice.Load() == layout.No {
+		return false
+	}
+	membarrier(globalExpedited)
+	return backstop.On(backstop.SecondLook)
+}

@@ -50,11 +50,14 @@ func (h *Header) Alive(id PeerID) bool {
 const Lanes = 8
 
 // Life is a slot's robust futex words, which all hold the ID of one thread of its peer. When that
-// thread dies, the kernel flags each word and wakes one sleeper on each.
+// thread dies, the kernel flags each word and wakes one sleeper on each. Notes lie between the words.
 type Life [Lanes]struct {
 	Word atomic.Uint32
-	_    uint32
+	note Word32[uint32]
 }
+
+// Seen is the clock.Coarse at which a patrol last found the slot's peer alive.
+func (l *Life) Seen() *Word32[uint32] { return &l[0].note }
 
 // Card holds the rest of what is known about a slot's peer. It stays with the slot.
 type Card struct {

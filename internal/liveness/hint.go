@@ -1,7 +1,6 @@
 package liveness
 
 import (
-	"runtime"
 	"sync/atomic"
 	"unsafe"
 
@@ -37,8 +36,11 @@ func Read(life *layout.Life, lane int) Pulse {
 	return Beating
 }
 
-// RobustList is the kernel's struct robust_list_head, with the list behind it. It is in private
-// memory: the kernel finds each futex word at a fixed distance from its node.
+// RobustList is the kernel's struct robust_list_head, with the list behind it. The kernel
+// finds each futex word at a fixed distance from its node.
+//
+// It has a shared page to itself. process_mrelease and the OOM reaper take
+// a killed process's private memory away, often before the kernel has read the list.
 type RobustList struct {
 	first    uintptr
 	distance uintptr
@@ -46,7 +48,6 @@ type RobustList struct {
 	nodes    [layout.Lanes]uintptr
 
 	previous uintptr // the thread's own list, which the C library sets in a cgo program
-	pin      runtime.Pinner
 }
 
 const robustHeadSize = 3 * unsafe.Sizeof(uintptr(0))
@@ -55,9 +56,22 @@ const robustHeadSize = 3 * unsafe.Sizeof(uintptr(0))
 // on each, and one on alarm. If the kernel refuses, life is left Silent and Arm returns nil.
 // The caller must stay locked to its thread until Disarm.
 func Arm(life *layout.Life, alarm *atomic.Uint32) *RobustList {
-	l := new(RobustList)
-	l.pin.Pin(l)
-	head := uintptr(unsafe.Pointer(l))
+	l, word := register(life, alarm), uint32(0)
+	if l != nil {
+		word = uint32(unix.Gettid()) | futexWaiters
+	}
+	for i := range life {
+		life[i].Word.Store(word)
+	}
+	return l
+}
+
+func register(life *layout.Life, alarm *atomic.Uint32) *RobustList {
+	page, err := unix.MmapPtr(-1, 0, nil, unsafe.Sizeof(RobustList{}), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_ANONYMOUS)
+	if err != nil {
+		return nil
+	}
+	l, head := (*RobustList)(page), uintptr(page)
 	l.first = head
 	for i := range l.nodes {
 		l.nodes[i], l.first = l.first, uintptr(unsafe.Pointer(&l.nodes[i]))
@@ -68,13 +82,9 @@ func Arm(life *layout.Life, alarm *atomic.Uint32) *RobustList {
 
 	var size uintptr
 	_, _, _ = unix.RawSyscall(unix.SYS_GET_ROBUST_LIST, 0, uintptr(unsafe.Pointer(&l.previous)), uintptr(unsafe.Pointer(&size)))
-	word := uint32(unix.Gettid()) | futexWaiters
 	if _, _, errno := unix.RawSyscall(unix.SYS_SET_ROBUST_LIST, head, robustHeadSize, 0); errno != 0 {
-		l.pin.Unpin()
-		l, word = nil, 0
-	}
-	for i := range life {
-		life[i].Word.Store(word)
+		l.free()
+		return nil
 	}
 	return l
 }
@@ -83,6 +93,8 @@ func Arm(life *layout.Life, alarm *atomic.Uint32) *RobustList {
 func (l *RobustList) Disarm() {
 	if l != nil {
 		_, _, _ = unix.RawSyscall(unix.SYS_SET_ROBUST_LIST, l.previous, robustHeadSize, 0) // Arm's call was allowed
-		l.pin.Unpin()
+		l.free()
 	}
 }
+
+func (l *RobustList) free() { _ = unix.MunmapPtr(unsafe.Pointer(l), unsafe.Sizeof(*l)) } // fails only for a bad range

@@ -44,7 +44,7 @@ var bugs = []bug{
 	},
 	{
 		name: "wake-waits-for-stopped-peer", file: "wake_nr.go",
-		old: "!q.lockBriefly(wakePatience)", new: "!q.lockBriefly(Forever)",
+		old: "q.lockBriefly(wakePatience)", new: "q.lockBriefly(Forever)",
 		check: sweep("wake-one", "lock/held"), complaint: `victim stopped at lock/held #1: stall(?s:.*)waits for the lock`,
 	},
 	{

@@ -16,6 +16,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/killpoint"
 )
 
@@ -26,6 +27,7 @@ var (
 )
 
 func TestMain(m *testing.M) {
+	backstop.Use(backstop.Light) // no timed look, and no script has a release race with its waiter
 	if os.Getenv(childVariable) != "" {
 		act()
 	}

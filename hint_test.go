@@ -1,0 +1,123 @@
+package waitq_test
+
+import (
+	"context"
+	"os"
+	"os/exec"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
+
+	"github.com/waitq/waitq/internal/backstop"
+	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/internal/testproc/host"
+)
+
+// This file is deaths of which the kernel's hint comes late, to the wrong peer or not at all.
+
+func TestHintSurvivesProcessMrelease(t *testing.T) {
+	needKernel(t, "robust lists")
+	w := newWorld(t, processes)
+	heir := w.agent()
+	for range scaled(60) {
+		holder := w.agent()
+		holder.do(doHalfUpdate, args{})
+		c := w.locker(doRepair, heir)
+		testproc.Need(t, "process_mrelease", host.KillAndRelease(holder.PID()))
+		c.returns(errOwnerDied)
+	}
+}
+
+func TestDeathIsSeenPastFrozenPeers(t *testing.T) {
+	needKernel(t, "robust lists")
+	testproc.Backstops(t, backstop.Patrol)
+	w := newWorld(t, processes)
+	require.NoError(t, w.seg.Close())
+	// The kernel wakes the longest sleeper on each word, so these take every hint.
+	idle, holder := w.agents(layout.Lanes), w.agent()
+	holder.do(doHalfUpdate, args{})
+	var pids []int
+	for _, p := range idle {
+		p.Stop() // which makes its watcher sleep anew, on the holder's words too
+		p.Continue()
+		awaitWatcher(t, p)
+		pids = append(pids, p.PID())
+	}
+	freezer, err := host.NewFreezer()
+	if err != nil {
+		t.Skipf("the host does not let this test use a cgroup v1 freezer: %v", err)
+	}
+	defer func() { assert.NoError(t, freezer.Close()) }()
+	require.NoError(t, freezer.Freeze(pids...))
+
+	heir := w.agent()
+	c := heir.start(doRepair, args{})
+	awaitWatcher(t, heir)
+	holder.Kill()
+	c.returns(errOwnerDied)
+}
+
+// The victim believes that it has a robust list, and has none.
+func TestDeathWithoutAnyHintIsSeen(t *testing.T) {
+	needKernel(t, "seccomp")
+	testproc.Backstops(t, backstop.Patrol)
+	w := newWorld(t, processes)
+	w.config.Refused, w.config.Errno = []uintptr{unix.SYS_SET_ROBUST_LIST}, 0
+	holder := w.agent()
+	holder.do(doHalfUpdate, args{})
+	c := w.locker(doRepair, w.unconfined())
+	holder.Kill()
+	c.returns(errOwnerDied)
+}
+
+// doFork leaves a child that has not called exec, and so shares the peer's lock. It ends when descriptor 3 does.
+var doFork = newAction("fork", func(context.Context, *site, args) error { return host.Fork(3) })
+
+func TestForkedChildrenHoldUpNoOtherDeath(t *testing.T) {
+	needKernel(t, "robust lists")
+	w := newWorld(t, processes)
+	require.NoError(t, w.seg.Close())
+	heir := w.agent()
+	lifeline, cut, err := os.Pipe()
+	require.NoError(t, err)
+	defer lifeline.Close()
+	defer cut.Close()
+	var parents []*agent
+	for range 12 {
+		parents = append(parents, w.process(func(cmd *exec.Cmd) { cmd.ExtraFiles = []*os.File{lifeline} }))
+	}
+	holder := w.agent()
+	for _, p := range parents {
+		p.do(doFork, args{})
+		p.Kill()
+	}
+	holder.do(doHalfUpdate, args{})
+	c := heir.start(doRepair, args{})
+	awaitWatcher(t, heir)
+	holder.Kill()
+	c.returns(errOwnerDied)
+
+	require.NoError(t, cut.Close())
+	for _, p := range parents {
+		heir.do(doAwaitExit, args{Peer: p.id})
+	}
+}
+
+var doAwaitExit = newAction("await-exit", func(ctx context.Context, s *site, a args) error { return s.seg.WaitExit(ctx, a.Peer) })
+
+func TestTryLockSucceedsOnceTheHolderIsReaped(t *testing.T) {
+	w := newWorld(t, processes)
+	for range scaled(60) {
+		holder := w.agent()
+		holder.do(doLock, args{})
+		require.False(t, w.q.TryLock() || w.seg.Gone(holder.id) || w.seg.Gone(w.seg.Self()))
+		holder.Kill()
+		require.True(t, w.q.TryLock())
+		require.True(t, w.q.OwnerDied())
+		w.q.MarkConsistent()
+		w.q.Unlock()
+	}
+}
