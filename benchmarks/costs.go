@@ -64,7 +64,7 @@ func never() bool { return false }
 func idle(j *job) func() {
 	gather(j.ctx, []*waitq.Queue{must(j.open().Queue("q"))}, 100, never)
 	return func() {
-		const length = time.Second
+		const length = 2500 * time.Millisecond // two periods of the patrol that a peer makes for deaths
 		before := readClock(unix.CLOCK_PROCESS_CPUTIME_ID)
 		time.Sleep(length)
 		j.report(corePercent, 100*float64(readClock(unix.CLOCK_PROCESS_CPUTIME_ID)-before)/float64(length))
