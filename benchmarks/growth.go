@@ -11,6 +11,9 @@ import (
 	"github.com/waitq/waitq/internal/clock"
 )
 
+// flat is the limit of a cost that must not grow. It leaves room for the caches, which hold less of the larger job.
+const flat = 2
+
 // growth returns a row that runs one job at two sizes. The larger may take limit times as long.
 func growth(name string, procs, ops, small, large int, limit float64, sized func(n int) workload) row {
 	smaller, larger := "n="+strconv.Itoa(small), "n="+strconv.Itoa(large)
@@ -21,12 +24,24 @@ func growth(name string, procs, ops, small, large int, limit float64, sized func
 	}
 }
 
+// in returns a growth row whose limit is on each of units, in place of wall time.
+func (r row) in(units ...unit) row {
+	t := r.targets[0]
+	r.targets = nil
+	for _, t.unit = range units {
+		r.targets = append(r.targets, t)
+	}
+	return r
+}
+
 func growthRows() []row {
 	return []row{
-		growth("WakeOne", 2, 1000, 100, 100_000, 2, wakeOneOf),
+		growth("WakeOne", 2, 1000, 100, 100_000, flat, wakeOneOf),
 		growth("WakeAll", 2, 3, 10_000, 100_000, 10, wakeAllOf),
 		growth("Lookup", 1, 500_000, 10_000, 100_000, 10, lookUpAmong),
-		growth("Open", 2, 100, 100, 1000, 10, openAmong),
+		growth("Open", 2, 100, 100, 1000, 10, func(n int) workload {
+			return openIn(func(j *job) func() { return addPeers(j, n) })
+		}),
 		growth("RecoveryAmongPeers", 2, 20, 100, 1000, 10, func(n int) workload {
 			return recovery(openQueueLock, func(j *job, _ *waitq.Segment) func() { return addPeers(j, n) })
 		}),
@@ -120,10 +135,10 @@ func lookUpAmong(n int) workload {
 	}
 }
 
-// openAmong times opening and closing one more peer.
-func openAmong(n int) workload {
+// openIn times opening and closing one more peer.
+func openIn(set scene) workload {
 	return func(j *job) func() {
-		addPeers(j, n)
+		set(j)
 		return func() {
 			if j.index == 0 {
 				for range j.ops {

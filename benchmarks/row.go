@@ -65,5 +65,6 @@ type target struct {
 
 // rows is the whole table, in the order of the report.
 func rows() []row {
-	return slices.Concat(queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(), costRows(), growthRows())
+	return slices.Concat(queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(),
+		costRows(), overtakenRows(), growthRows(), blockedRows(), untouchedRows())
 }

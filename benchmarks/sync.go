@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -23,6 +24,23 @@ func syncRows() []row {
 }
 
 func openMutex(s *waitq.Segment) locker { return must(shmsync.OpenMutex(s, "lock")) }
+
+func openWriteLock(s *waitq.Segment) locker { return must(shmsync.OpenRWMutex(s, "lock")) }
+
+type readLock struct{ rw *shmsync.RWMutex }
+
+func openReadLock(s *waitq.Segment) locker { return readLock{must(shmsync.OpenRWMutex(s, "lock"))} }
+
+func (l readLock) Lock(ctx context.Context) error { return l.rw.RLock(ctx) }
+func (l readLock) Unlock()                        { l.rw.RUnlock() }
+
+// permit is a semaphore of one.
+type permit struct{ sem *shmsync.Semaphore }
+
+func openPermit(s *waitq.Segment) locker { return permit{must(shmsync.OpenSemaphore(s, "lock", 1))} }
+
+func (p permit) Lock(ctx context.Context) error { return p.sem.Acquire(ctx, 1) }
+func (p permit) Unlock()                        { p.sem.Release(1) }
 
 func barrierRow(procs int, t target) row {
 	t.beside = "pthread_barrier"
