@@ -28,14 +28,9 @@ func (h *handle) join(mine, theirs *shape.PipeEnd) error {
 	h.mine, h.theirs = mine, theirs
 	handlesMu.Lock()
 	defer handlesMu.Unlock()
-	records, remains := &mine.Members.Records, map[int]shape.Member{}
-	if last, _ := h.survey(mine); last == abandoned {
-		for slot := range mine.Members.InUse() {
-			if record := records[slot].Load(); record != 0 && !h.obj.Alive(record.Peer()) {
-				remains[slot] = record
-			}
-		}
-	}
+	remains := map[int]shape.Member{}
+	last := h.survey(mine, remains)
+	killpoint.At("pipe/surveyed")
 	if mine.Members.Join(h.self) {
 		mine.Handles[h.self.Slot()] = 0
 	}
@@ -43,15 +38,31 @@ func (h *handle) join(mine, theirs *shape.PipeEnd) error {
 	killpoint.At("pipe/joined")
 	mine.Changes.Add(1)
 	killpoint.At("pipe/opened")
-	// The remains go only now that this peer keeps the end open, so it never looks finished.
-	for slot, record := range remains {
-		if !records[slot].CompareAndSwap(record, 0) {
-			records[slot].Clear(shape.Heir)
-		}
-		killpoint.At("pipe/revived")
-		mine.Changes.Add(1)
+	if last.fate == abandoned {
+		h.revive(remains, last.changes+1)
 	}
 	return h.obj.Err()
+}
+
+// revive clears the records of an abandoned end, whose Changes is expected unless others have opened it since.
+// They go only now that this peer keeps the end open, so it never looks finished.
+//
+// Others may have revived it first, and gone in their turn. A record that names a peer cannot be one of theirs.
+// A bare Heir can, if two have opened in its slot, and then this peer's record takes over the flag.
+func (h *handle) revive(remains map[int]shape.Member, expected uint64) {
+	records, own := &h.mine.Members.Records, h.self.Slot()
+	records[own].Clear(shape.Heir)
+	killpoint.At("pipe/revived-own")
+	for slot, record := range remains {
+		if !records[slot].CompareAndSwap(record, 0) {
+			continue
+		}
+		killpoint.At("pipe/revived")
+		if expected++; h.mine.Changes.Add(1)-expected >= 2 && record == shape.Heir {
+			records[own].Set(shape.Heir)
+			killpoint.At("pipe/inherited")
+		}
+	}
 }
 
 // close ends this handle's calls and, if it is the peer's last, leaves the end.
@@ -78,37 +89,47 @@ func (h *handle) otherEnd() fate {
 	if h.obj.Alive(h.theirs.Members.Records[h.witness.Load()].Load().Peer()) {
 		return open
 	}
-	f, witness := h.survey(h.theirs)
-	if f == open {
-		h.witness.Store(uint32(witness))
+	found := h.survey(h.theirs, nil)
+	if found.fate == open {
+		h.witness.Store(uint32(found.witness))
 	}
-	return f
+	return found.fate
 }
 
-// survey returns the fate of an end and, if that is open, the slot of a peer that has it.
-func (h *handle) survey(e *shape.PipeEnd) (f fate, witness int) {
+// finding is an end at one moment.
+type finding struct {
+	fate    fate
+	witness int    // if it is open, the slot of a peer that has it
+	changes uint64 // otherwise, its Changes
+}
+
+// survey finds the fate of an end. If that is abandoned, it fills remains, unless nil, with the records that say so.
+func (h *handle) survey(e *shape.PipeEnd, remains map[int]shape.Member) finding {
 	// A peer may open behind the search, and then one ahead of it close. Changes shows that.
 	for {
-		changes := e.Changes.Load()
-		if f = finished; changes == 0 {
-			f = unopened
+		clear(remains)
+		found := finding{fate: finished, changes: e.Changes.Load()}
+		if found.changes == 0 {
+			found.fate = unopened
 		}
 		records := e.Members.InUse()
 		for slot := range records {
 			// A record is a casualty's only if it is still there when its peer is known to have gone.
 			for record, gone := records[slot].Load(), shape.Member(0); record != 0; record = records[slot].Load() {
 				if h.obj.Alive(record.Peer()) {
-					return open, slot
+					return finding{fate: open, witness: slot}
 				}
 				if record == gone {
-					f = abandoned
+					if found.fate = abandoned; remains != nil {
+						remains[slot] = record
+					}
 					break
 				}
 				gone = record
 			}
 		}
-		if e.Changes.Load() == changes {
-			return f, 0
+		if e.Changes.Load() == found.changes {
+			return found
 		}
 	}
 }

@@ -116,7 +116,11 @@ func (b *Barrier) await(ctx context.Context, arrived shape.Phase) error {
 	over := func(phase shape.Phase) bool { return phase&^shape.PhaseArrived != arrived&^shape.PhaseArrived }
 	err := b.queue.Wait(ctx, func() bool {
 		// The arrival has looked at every member. The next look can wait until this is queued, which comes before any sleep.
-		return over(b.shared.Phase.Load()) || b.queue.Active() && over(b.sound())
+		if !over(b.shared.Phase.Load()) && b.queue.Active() {
+			b.sound()
+		}
+		// The phase comes last, because Join breaks the barrier and then hides the member that has gone.
+		return over(b.shared.Phase.Load())
 	}, waitq.WatchExits())
 	phase := b.shared.Phase.Load()
 	for ; err != nil && !over(phase); phase = b.shared.Phase.Load() {
@@ -141,6 +145,7 @@ func (b *Barrier) await(ctx context.Context, arrived shape.Phase) error {
 func (b *Barrier) sound() shape.Phase {
 	for {
 		phase := b.shared.Phase.Load()
+		killpoint.At("barrier/looking")
 		if phase&shape.PhaseBroken != 0 || !b.memberGone() {
 			return phase
 		}
