@@ -73,6 +73,9 @@ func Anonymous(opts ...Option) (*Segment, error) { return open(anonymousLabel, o
 
 // FromFile joins the segment that f refers to, as a new peer. The caller still owns f.
 // Of the options, only [WithSpin] has any effect.
+//
+// Each peer opens the file anew, so its mode must let this process's user read and write,
+// or the error is [io/fs.ErrPermission]. By default the mode of an [Anonymous] segment lets in every user.
 func FromFile(f *os.File, opts ...Option) (*Segment, error) {
 	if f == nil {
 		return nil, segmentError("FromFile", fault.Invalidf("the file is nil"))
@@ -137,6 +140,7 @@ func Remove(name string) error {
 func (s *Segment) Path() string { return s.path }
 
 // File returns a new descriptor of the segment, for [os/exec.Cmd.ExtraFiles]. The caller closes it.
+// It works even if this process could no longer open the file, as after a change of user.
 func (s *Segment) File() (*os.File, error) {
 	if err := s.Err(); err != nil {
 		return nil, err

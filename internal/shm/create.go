@@ -35,6 +35,7 @@ func create(path string, s Settings) (*File, error) {
 	}
 	defer draft.Close()
 	killpoint.At("create/opened")
+	writeInPlace(draft)
 	f, err := build(draft, s)
 	if err != nil {
 		return nil, err
@@ -56,6 +57,26 @@ func create(path string, s Settings) (*File, error) {
 		named.Close()
 	}
 	return f, nil
+}
+
+// writeInPlace turns off btrfs's copying on write, which only an empty file allows. A page would otherwise
+// need new space each time that it was written back, and a store to it on a full disk would be a SIGBUS.
+func writeInPlace(draft *os.File) {
+	const compress, noCopy = 0x4, 0x800000 // FS_COMPR_FL and FS_NOCOW_FL
+	if st, err := statfs(draft); err != nil || uint32(st.Type) != unix.BTRFS_SUPER_MAGIC {
+		return
+	}
+	_ = Control(draft, func(fd int) error { // the segment works without it, while there is room
+		flags, err := unix.IoctlGetUint32(fd, unix.FS_IOC_GETFLAGS)
+		if err != nil {
+			return err
+		}
+		// Compression, which the directory may have passed on, must be off beforehand.
+		flags &^= compress
+		return errors.Join(
+			unix.IoctlSetPointerInt(fd, unix.FS_IOC_SETFLAGS, int(flags)),
+			unix.IoctlSetPointerInt(fd, unix.FS_IOC_SETFLAGS, int(flags|noCopy)))
+	})
 }
 
 // Anonymous creates a segment in a memfd that nobody can shorten. A zero s.Mode

@@ -22,6 +22,7 @@ type File struct {
 	Locks *os.File
 
 	data     *os.File
+	parent   *os.File // the file's directory, if that is pinned
 	maxSize  layout.Offset
 	readOnly bool
 }
@@ -47,6 +48,11 @@ func Control(f *os.File, use func(fd int) error) error {
 func stat(f *os.File) (st unix.Stat_t, err error) {
 	err = Control(f, func(fd int) error { return unix.Fstat(fd, &st) })
 	return st, os.NewSyscallError("fstat", err)
+}
+
+func statfs(f *os.File) (st unix.Statfs_t, err error) {
+	err = Control(f, func(fd int) error { return unix.Fstatfs(fd, &st) })
+	return st, os.NewSyscallError("fstatfs", err)
 }
 
 func procPath(fd int) string { return "/proc/self/fd/" + strconv.Itoa(fd) }
@@ -156,7 +162,22 @@ func checkHeader(f *os.File) (layout.Offset, error) {
 }
 
 // Share returns a descriptor that is safe to hand to another process.
-func (f *File) Share() (*os.File, error) { return reopen(f.data, unix.O_RDWR) }
+func (f *File) Share() (*os.File, error) {
+	// A description of its own is best: a lock that its receiver takes on it ends when they close it.
+	shared, err := reopen(f.data, unix.O_RDWR)
+	if err == nil {
+		return shared, nil
+	}
+	// This process has given up its rights to the file, or /proc. The library takes no lock through data.
+	err = Control(f.data, func(fd int) error {
+		dup, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+		if err == nil {
+			shared = os.NewFile(uintptr(dup), procPath(fd))
+		}
+		return os.NewSyscallError("fcntl", err)
+	})
+	return shared, err
+}
 
 // Path returns the file's present name, or "" if it has none.
 func (f *File) Path() (path string) {
@@ -175,7 +196,10 @@ func (f *File) Close() {
 	if f.Locks != nil {
 		// A child between fork and exec has a copy of the description, so closing is not enough.
 		_, _ = f.Fcntl(unix.F_OFD_SETLK, unix.F_UNLCK, 0, 0)
-		_ = f.Locks.Close()
+		unpin(f.Locks)
+	}
+	if f.parent != nil {
+		unpin(f.parent)
 	}
 	if f.data != nil {
 		_ = f.data.Close() // nothing is buffered

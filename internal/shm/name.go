@@ -23,7 +23,7 @@ const (
 
 	// Every peer has a read lock on this byte, and RemoveUnused needs a write lock on it.
 	useByte = 0
-	// removalPatience bounds the wait for a RemoveUnused that has been stopped.
+	// removalPatience bounds the wait for a remover that has been stopped.
 	removalPatience = 40 * time.Millisecond
 )
 
@@ -175,7 +175,9 @@ func Inherit(f *os.File) (*File, error) {
 		return nil, fmt.Errorf("%w: the file is not open for both reading and writing", fs.ErrPermission)
 	}
 	file, err := load(f, unix.O_RDWR)
-	if err != nil {
+	if errors.Is(err, unix.EACCES) {
+		return nil, cannotReopen(f, err)
+	} else if err != nil {
 		return nil, err
 	}
 	if err := file.use(); err != nil {
@@ -183,6 +185,18 @@ func Inherit(f *os.File) (*File, error) {
 		return nil, err
 	}
 	return file, nil
+}
+
+// cannotReopen explains why a descriptor is not enough. A lock on the inherited description would outlive
+// this process for as long as any copy did, and a process's own lock ends when it closes any descriptor of the file.
+func cannotReopen(f *os.File, cause error) error {
+	st, err := stat(f)
+	if err != nil {
+		return cause
+	}
+	return fmt.Errorf("%w: each peer must open the file anew, and its mode %#o, owner %d and group %d keep out user %d: "+
+		"create the segment with Anonymous, or with a WithMode that lets this user in, or call FromFile before changing user",
+		cause, st.Mode&0o777, st.Uid, st.Gid, os.Geteuid())
 }
 
 // Observe opens the segment at path for reading only. An observer is no peer, and no peer notices it.
@@ -195,15 +209,25 @@ func Observe(path string) (*File, error) {
 	return load(found, unix.O_RDONLY)
 }
 
-// use takes the lock that keeps RemoveUnused away.
+// use takes the locks that keep RemoveUnused and systemd-tmpfiles away.
 func (f *File) use() error {
-	for start := time.Now(); ; time.Sleep(time.Millisecond) {
+	deadline := time.Now().Add(removalPatience)
+	err := insist(deadline, func() error {
 		_, err := f.Fcntl(unix.F_OFD_SETLK, unix.F_RDLCK, useByte, 1)
-		if err == nil {
-			return nil
-		}
-		if !errors.Is(err, unix.EAGAIN) || time.Since(start) > removalPatience {
-			return fmt.Errorf("another process is removing it, or has locked it: %w", err)
+		return err
+	})
+	if err != nil {
+		return fmt.Errorf("another process is removing it, or has locked it: %w", err)
+	}
+	f.pin(deadline)
+	return nil
+}
+
+// insist calls lock until that is not refused, or a deadline has passed.
+func insist(deadline time.Time, lock func() error) error {
+	for ; ; time.Sleep(time.Millisecond) {
+		if err := lock(); !errors.Is(err, unix.EAGAIN) || time.Now().After(deadline) {
+			return err
 		}
 	}
 }
