@@ -49,7 +49,8 @@ func WithMode(mode fs.FileMode) Option {
 }
 
 // WithMaxSize sets the size past which a new segment will not grow, from 128 KiB to 256 GiB.
-// The default is 1 GiB. Only what is used takes memory. An existing segment keeps its own limit.
+// The default is 1 GiB. Only what is used takes memory or, under ulimit -v, addresses.
+// An existing segment keeps its own limit.
 func WithMaxSize(bytes int64) Option {
 	return Option{func(s *settings) error {
 		if bytes < int64(shm.InitialSize) || bytes > int64(layout.SizeLimit) {

@@ -63,7 +63,7 @@ func (c *Creator) Open(spec Spec, init func(mem []byte)) (Object, error) {
 		node.Creator.CompareAndSwap(c.self, 0)
 	}
 	if ref := node.Object.Load(); ref != 0 || err == nil {
-		return readObject(c.mem, ref, spec.Name)
+		return openObject(c.mem, ref, spec.Name)
 	}
 	return Object{}, err
 }
@@ -72,15 +72,16 @@ func (c *Creator) Open(spec Spec, init func(mem []byte)) (Object, error) {
 func (c *Creator) refuseEarly(spec Spec) error {
 	size := layout.Offset(spec.Size)
 	err := c.mem.Fits(size + shm.Headroom)
-	if err == nil {
-		return nil
-	}
 	// A rival may just have taken this very object's share, and would have named it first.
-	if node, _, _ := search(c.mem, spec.Name); node != nil && size < c.mem.MaxSize() &&
-		(c.mem.Header.Alive(node.Creator.Load()) || node.Draft.Load() != 0) {
-		return nil
+	if err != nil && (size >= c.mem.MaxSize() || !c.begun(spec.Name)) {
+		return err
 	}
-	return err
+	return c.mem.FitsWithCopy(size)
+}
+
+func (c *Creator) begun(name string) bool {
+	node, _, _ := search(c.mem, name)
+	return node != nil && (c.mem.Header.Alive(node.Creator.Load()) || node.Draft.Load() != 0)
 }
 
 // node returns a name's node, which it adds if need be.
@@ -192,14 +193,15 @@ func (c *Creator) build(node *layout.Name, spec Spec, content []byte) error {
 func (c *Creator) draft(node *layout.Name, size layout.Offset, progress func()) (layout.Ref, []byte, error) {
 	ref := node.Draft.Load()
 	if d, err := shm.At[layout.Object](c.mem, ref); err == nil && layout.Offset(d.Lines)*layout.Line >= size {
+		// This comes first, since a draft that a live peer has adopted is lost to the others.
+		mem, err := c.mem.Body(ref.Offset(), size)
+		if err != nil {
+			return 0, nil, err
+		}
 		// Object is read after the writer is known to be gone, when it can no longer publish the draft.
 		writer := d.Writer.Load()
 		if !c.mem.Header.Alive(writer) && node.Object.Load() == 0 && d.Writer.CompareAndSwap(writer, c.self) {
 			killpoint.At("object/draft-adopted")
-			mem, err := c.mem.Bytes(ref.Offset(), size)
-			if err != nil {
-				return 0, nil, err
-			}
 			for part := range slices.Chunk(mem[shm.SizeOf[layout.Object]():], piece) {
 				clear(part)
 				progress()
@@ -211,7 +213,7 @@ func (c *Creator) draft(node *layout.Name, size layout.Offset, progress func()) 
 	if err != nil {
 		return 0, nil, err
 	}
-	mem, err := c.mem.Bytes(ref.Offset(), size)
+	mem, err := c.mem.Body(ref.Offset(), size)
 	if err != nil {
 		return 0, nil, err
 	}

@@ -4,6 +4,7 @@ package directory
 
 import (
 	"encoding/binary"
+	"errors"
 	"hash/crc32"
 	"io/fs"
 
@@ -33,10 +34,18 @@ func prefix(kindLength int) layout.Offset {
 	return (shm.SizeOf[layout.Object]() + layout.Offset(kindLength)).RoundUp(layout.Line)
 }
 
-// Object is a finished object.
-type Object struct {
+// Info describes a finished object. Unlike the object, it takes no addresses to speak of.
+type Info struct {
 	Spec
-	At  layout.Offset // of Mem
+	At layout.Offset // of its memory
+}
+
+// Memory maps the object's memory.
+func (i Info) Memory(m *shm.Mapping) ([]byte, error) { return m.Body(i.At, layout.Offset(i.Size)) }
+
+// Object is a finished object, and its memory.
+type Object struct {
+	Info
 	Mem []byte
 }
 
@@ -49,7 +58,7 @@ func Find(m *shm.Mapping, name string) (Object, error) {
 	if node == nil || node.Object.Load() == 0 {
 		return Object{}, fs.ErrNotExist
 	}
-	return readObject(m, node.Object.Load(), name)
+	return openObject(m, node.Object.Load(), name)
 }
 
 // hash is FNV-1a with its high bits mixed down. It is part of the format.
@@ -87,37 +96,52 @@ func readName(m *shm.Mapping, ref layout.Ref) (*layout.Name, []byte, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	text, err := m.Bytes(ref.Offset()+shm.SizeOf[layout.Name](), layout.Offset(node.Length))
-	if err != nil || len(text) > layout.MaxName || crc32.ChecksumIEEE(text) != node.Sum {
-		return nil, nil, fault.Corruptf("the name at offset %d is damaged", ref.Offset())
+	length := node.Length
+	text, err := m.Bytes(ref.Offset()+shm.SizeOf[layout.Name](), layout.Offset(min(length, layout.MaxName)))
+	if err != nil || length > layout.MaxName || crc32.ChecksumIEEE(text) != node.Sum {
+		return nil, nil, damaged(err, "the name at offset %d is damaged", ref.Offset())
 	}
 	return node, text, nil
 }
 
-func readObject(m *shm.Mapping, ref layout.Ref, name string) (Object, error) {
+// damaged returns an ErrCorrupt, unless the cause, which may be nil, is only a lack of addresses.
+func damaged(cause error, format string, args ...any) error {
+	if errors.Is(cause, fault.ErrNoSpace) {
+		return cause
+	}
+	return fault.Corruptf(format, args...)
+}
+
+func readInfo(m *shm.Mapping, ref layout.Ref, name string) (Info, error) {
 	d, err := shm.At[layout.Object](m, ref)
 	if err != nil {
-		return Object{}, err
+		return Info{}, err
 	}
 	kind, err := m.Bytes(ref.Offset()+shm.SizeOf[layout.Object](), layout.Offset(min(d.KindLength, layout.MaxName)))
-	o := Object{Spec: Spec{Kind: string(kind), Name: name, Size: int(d.Size), Layout: d.Layout}}
-	if err != nil || o.checksum() != d.Sum {
-		return Object{}, fault.Corruptf("the descriptor of object %q is damaged", name)
+	spec := Spec{Kind: string(kind), Name: name, Size: int(d.Size), Layout: d.Layout}
+	if err != nil || spec.checksum() != d.Sum {
+		return Info{}, damaged(err, "the descriptor of object %q is damaged", name)
 	}
-	o.At = ref.Offset() + prefix(len(kind))
-	o.Mem, err = m.Bytes(o.At, layout.Offset(o.Size))
+	at := ref.Offset() + prefix(len(kind))
+	return Info{spec, at}, m.Contains(shm.Extent{At: at, Size: layout.Offset(spec.Size)})
+}
+
+func openObject(m *shm.Mapping, ref layout.Ref, name string) (o Object, err error) {
+	if o.Info, err = readInfo(m, ref, name); err == nil {
+		o.Mem, err = o.Memory(m)
+	}
 	return o, err
 }
 
 // Node is one name in the directory.
 type Node struct {
 	Name   string
-	Object *Object // nil until one is finished
+	Object *Info // nil until one is finished
 	// Parts are the allocations that the node, and its object or draft, take up.
 	Parts []shm.Extent
 }
 
-// Walk visits every name, in no useful order, and verifies that a search would find it.
+// Walk visits every name, in no useful order, and verifies that a search would find it. It maps no object's memory.
 func Walk(m *shm.Mapping, visit func(Node)) error {
 	var pending []layout.Ref
 	follow := func(links []layout.Word32[layout.Ref]) {
@@ -136,7 +160,7 @@ func Walk(m *shm.Mapping, visit func(Node)) error {
 			return err
 		}
 		if found, _, err := search(m, string(text)); err != nil || found != node || seen[ref] {
-			return fault.Corruptf("the name %q is out of its place in the directory", text)
+			return damaged(err, "the name %q is out of its place in the directory", text)
 		}
 		seen[ref] = true
 		n, err := describe(m, ref, node, string(text))
@@ -152,7 +176,7 @@ func Walk(m *shm.Mapping, visit func(Node)) error {
 func describe(m *shm.Mapping, ref layout.Ref, node *layout.Name, name string) (Node, error) {
 	n := Node{Name: name, Parts: []shm.Extent{{At: ref.Offset(), Size: nodeSize(name)}}}
 	if finished := node.Object.Load(); finished != 0 {
-		o, err := readObject(m, finished, name)
+		o, err := readInfo(m, finished, name)
 		n.Object = &o
 		n.Parts = append(n.Parts, shm.Extent{At: finished.Offset(), Size: o.At + layout.Offset(o.Size) - finished.Offset()})
 		return n, err

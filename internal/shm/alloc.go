@@ -26,22 +26,29 @@ const (
 // Request describes an allocation.
 type Request struct {
 	Size     layout.Offset
-	Spare    layout.Offset // must still be free afterwards
+	Spare    layout.Offset // must still be free afterwards; who leaves some also leaves more addresses
 	Progress func()        // if not nil, called now and then while the file grows
 }
 
 // Alloc returns zeroed memory, aligned to a line, that is never freed.
 func (m *Mapping) Alloc(r Request) (layout.Ref, error) {
-	size := r.Size.RoundUp(layout.Line)
+	size, keep := r.Size.RoundUp(layout.Line), forWaiter
+	if r.Spare > 0 {
+		keep = forObject
+	}
 	for {
 		top, err := m.Room(size + r.Spare)
 		if err != nil {
 			return 0, err
 		}
+		// Neither the file nor the mapping shrinks, so both are asked before either grows.
+		if err := m.afford(Extent{top, size}, 0, keep); err != nil {
+			return 0, err
+		}
 		if err := m.grow(top+size+r.Spare, r.Progress); err != nil {
 			return 0, err
 		}
-		if err := m.inHeap(top, size); err != nil {
+		if err := m.reach(top, size, keep); err != nil {
 			return 0, err
 		}
 		if m.Header.Top.CompareAndSwap(top, top+size) {
@@ -72,6 +79,13 @@ func (m *Mapping) Fits(size layout.Offset) error {
 	return m.file.fits(min(m.Header.Size.Load(), top+size), top+size)
 }
 
+// FitsWithCopy returns an ErrNoSpace unless this process has addresses for a new object, and for a Scratch as large.
+func (m *Mapping) FitsWithCopy(size layout.Offset) error {
+	// A rival that has just taken the last of the segment may have done so for this very object.
+	top := min(m.Header.Top.Load(), m.MaxSize()-min(size, m.MaxSize()))
+	return m.afford(Extent{top, size}, size, forObject)
+}
+
 // grow gives the file real pages up to end. Racing peers reserve the same pages, which is harmless.
 func (m *Mapping) grow(end layout.Offset, progress func()) error {
 	size := m.Header.Size.Load()
@@ -99,8 +113,11 @@ func (m *Mapping) grow(end layout.Offset, progress func()) error {
 
 // fits refuses a long growth that is bound to fail, so that it does not fill the file system first.
 func (f *File) fits(from, to layout.Offset) error {
-	var st unix.Statfs_t
-	if to-from <= growthPiece || Control(f.data, func(fd int) error { return unix.Fstatfs(fd, &st) }) != nil {
+	if to-from <= growthPiece {
+		return nil
+	}
+	st, err := statfs(f.data)
+	if err != nil {
 		return nil
 	}
 	free := layout.Offset(st.Bfree) * layout.Offset(st.Bsize)
@@ -137,3 +154,5 @@ func spaceError(err error) error {
 
 // Extent is a range of the file.
 type Extent struct{ At, Size layout.Offset }
+
+func (e Extent) end() layout.Offset { return e.At + e.Size }

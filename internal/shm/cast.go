@@ -16,7 +16,7 @@ func SizeOf[T any]() layout.Offset { return layout.Offset(unsafe.Sizeof(*new(T))
 
 // At returns the T that ref refers to.
 func At[T any](m *Mapping, ref layout.Ref) (*T, error) {
-	if err := m.inHeap(ref.Offset(), SizeOf[T]()); err != nil {
+	if err := m.reach(ref.Offset(), SizeOf[T](), forLink); err != nil {
 		return nil, err
 	}
 	return (*T)(unsafe.Pointer(&m.mem[ref.Offset()])), nil
@@ -31,9 +31,14 @@ func (m *Mapping) Entry(ref layout.Ref) *layout.Entry {
 	return e
 }
 
-// Bytes returns size bytes of the heap.
-func (m *Mapping) Bytes(at, size layout.Offset) ([]byte, error) {
-	if err := m.inHeap(at, size); err != nil {
+// Bytes returns a few bytes of the heap, for the library's own structures.
+func (m *Mapping) Bytes(at, size layout.Offset) ([]byte, error) { return m.bytes(at, size, forLink) }
+
+// Body is Bytes for an object's memory, which is refused while there are still addresses for everything else.
+func (m *Mapping) Body(at, size layout.Offset) ([]byte, error) { return m.bytes(at, size, forObject) }
+
+func (m *Mapping) bytes(at, size layout.Offset, keep margin) ([]byte, error) {
+	if err := m.reach(at, size, keep); err != nil {
 		return nil, err
 	}
 	return m.mem[at : at+size : at+size], nil
@@ -50,7 +55,7 @@ func (m *Mapping) Head(at layout.Offset) (*layout.Head, error) {
 	if at%8 != 0 {
 		return nil, fault.Corruptf("a queue head at offset %d is not aligned", at)
 	}
-	if err := m.inHeap(at, SizeOf[layout.Head]()); err != nil {
+	if err := m.reach(at, SizeOf[layout.Head](), forLink); err != nil {
 		return nil, err
 	}
 	return (*layout.Head)(unsafe.Pointer(&m.mem[at])), nil
@@ -83,6 +88,11 @@ func FutexWord(e *layout.Entry) *atomic.Uint32 {
 	return (*atomic.Uint32)(unsafe.Add(unsafe.Pointer(&e.State), lowHalf))
 }
 
-func pointerTo(mem []byte) unsafe.Pointer { return unsafe.Pointer(unsafe.SliceData(mem)) }
+func addressOf(mem []byte) uintptr { return uintptr(unsafe.Pointer(unsafe.SliceData(mem))) }
 
-func bytesAt(p unsafe.Pointer, size layout.Offset) []byte { return unsafe.Slice((*byte)(p), size) }
+// pointerAt is only for addresses outside Go's heap.
+func pointerAt(address uintptr) unsafe.Pointer { return unsafe.Add(nil, address) }
+
+func bytesAt(address uintptr, size layout.Offset) []byte {
+	return unsafe.Slice((*byte)(pointerAt(address)), size)
+}

@@ -1,105 +1,119 @@
 package shm
 
 import (
-	"errors"
-	"fmt"
-	"os"
 	"runtime"
-	"sync"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 )
 
-// Mapping is one view of a segment. It reserves addresses for the segment's largest size, so
-// growth moves nothing; touching them past the end of the file would be a SIGBUS.
+// Mapping is one view of a segment, in which growth moves nothing. Touching it past the end of the file would
+// be a SIGBUS, and parts of it may not be mapped yet, so all access goes through the casts. Those give
+// ErrCorrupt for what is outside the heap, and ErrNoSpace for what this process has no addresses for.
 //
 // It is unmapped when it becomes unreachable, and pointers into it do not keep it reachable.
 type Mapping struct {
 	Header *layout.Header
 
 	mem     []byte
-	limit   layout.Word64[layout.Offset] // the file is known to reach this far
+	limit   layout.Word64[layout.Offset] // all below this is mapped, and within the file
 	file    *File
+	region  *region
 	cleanup runtime.Cleanup
 
-	mu       sync.Mutex // orders raising limit and Detach
+	// region.mu guards these, and the raising of limit.
+	length   layout.Offset // the file is known to reach this far
 	detached bool
 }
 
 // Map maps the file.
-func (f *File) Map() (*Mapping, error) {
-	prot := unix.PROT_READ | unix.PROT_WRITE
-	if f.readOnly {
-		prot = unix.PROT_READ
-	}
-	m := &Mapping{file: f}
-	err := Control(f.data, func(fd int) error {
-		p, err := unix.MmapPtr(fd, 0, nil, uintptr(f.maxSize), prot, unix.MAP_SHARED)
-		if err == nil {
-			m.mem = bytesAt(p, f.maxSize)
-		}
-		return err
-	})
+func (f *File) Map() (*Mapping, error) { return f.mapIn(addresses()) }
+
+func (f *File) mapIn(plan *planner) (*Mapping, error) {
+	r, err := newRegion(f, plan)
 	if err != nil {
-		return nil, fmt.Errorf("mapping %d bytes: %w", f.maxSize, spaceError(err))
+		return nil, err
 	}
-	m.Header = As[layout.Header](m.mem)
+	m := &Mapping{Header: As[layout.Header](r.mem), mem: r.mem, file: f, region: r, length: layout.HeapStart}
 	m.limit.Store(layout.HeapStart)
-	m.cleanup = runtime.AddCleanup(m, unmap, m.mem)
+	m.cleanup = runtime.AddCleanup(m, (*region).unmap, r)
 	return m, nil
 }
-
-func unmap(mem []byte) { _ = unix.MunmapPtr(pointerTo(mem), uintptr(len(mem))) } // fails only for a bad range
 
 // Unmap ends the mapping at once. Nothing may use it afterwards.
 func (m *Mapping) Unmap() {
 	m.cleanup.Stop()
-	unmap(m.mem)
+	m.region.unmap()
 }
 
-// Detach puts private zero pages in the segment's place. Calls that are
-// still running do not fault, and no longer write what other peers see.
+// Detach puts private zero pages in the place of all that a cast may have returned, and gives the other
+// addresses back. Calls that are still running do not fault, and no longer write what other peers see.
 func (m *Mapping) Detach() error {
-	m.mu.Lock()
-	defer m.mu.Unlock()
+	m.region.mu.Lock()
+	defer m.region.mu.Unlock()
 	m.detached = true
-	replace := func(mem []byte, prot int) error {
-		if len(mem) == 0 {
-			return nil
-		}
-		_, err := unix.MmapPtr(-1, 0, pointerTo(mem), uintptr(len(mem)), prot,
-			unix.MAP_FIXED|unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
-		return os.NewSyscallError("mmap", err)
-	}
-	// Only the part in use is writable, because strict overcommit charges for that.
-	used := min(m.limit.Load().RoundUp(layout.Offset(os.Getpagesize())), layout.Offset(len(m.mem)))
-	return errors.Join(replace(m.mem[:used], unix.PROT_READ|unix.PROT_WRITE), replace(m.mem[used:], unix.PROT_NONE))
+	m.region.truncate(m.length.RoundUp(granule))
+	return m.region.blank()
 }
 
 // MaxSize returns the size past which the segment cannot grow.
 func (m *Mapping) MaxSize() layout.Offset { return m.file.maxSize }
 
-// inHeap returns nil if size bytes at an offset are safe to touch.
-func (m *Mapping) inHeap(at, size layout.Offset) error {
-	end := at + size
-	if at >= layout.HeapStart && end > at && (end <= m.limit.Load() || end <= m.remeasure()) {
+// reach returns nil if size bytes at an offset are safe to touch.
+func (m *Mapping) reach(at, size layout.Offset, keep margin) error {
+	if end := at + size; at >= layout.HeapStart && end > at && end <= m.limit.Load() {
 		return nil
 	}
-	return fault.Corruptf("%d bytes at offset %d lie outside the heap", size, at)
+	return m.reachSlow(Extent{at, size}, keep)
 }
 
-// remeasure raises limit after growth. It asks the kernel, because the header may be damaged.
-func (m *Mapping) remeasure() layout.Offset {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if st, err := stat(m.file.data); err == nil && !m.detached {
-		m.limit.Raise(min(layout.Offset(st.Size), m.file.maxSize))
+func (m *Mapping) reachSlow(e Extent, keep margin) error {
+	r := m.region
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := m.inHeap(e); err != nil || r.has(e) {
+		return err
 	}
-	return m.limit.Load()
+	if m.detached {
+		return fault.ErrClosed
+	}
+	defer m.raiseLimit()
+	return r.cover(e, keep)
 }
+
+// afford returns the error, if any, that this process's addresses have for new memory at e,
+// and for private bytes of Go's heap besides. It maps nothing.
+func (m *Mapping) afford(e Extent, private layout.Offset, keep margin) error {
+	m.region.mu.Lock()
+	defer m.region.mu.Unlock()
+	return m.region.afford(e, private, keep)
+}
+
+// Contains returns an ErrCorrupt unless e lies in the heap. It maps nothing.
+func (m *Mapping) Contains(e Extent) error {
+	m.region.mu.Lock()
+	defer m.region.mu.Unlock()
+	return m.inHeap(e)
+}
+
+// inHeap needs region.mu.
+func (m *Mapping) inHeap(e Extent) error {
+	if end := e.end(); e.At >= layout.HeapStart && end > e.At && (end <= m.length || end <= m.remeasure()) {
+		return nil
+	}
+	return fault.Corruptf("%d bytes at offset %d lie outside the heap", e.Size, e.At)
+}
+
+// remeasure raises length after growth. It asks the kernel, because the header may be damaged. It needs region.mu.
+func (m *Mapping) remeasure() layout.Offset {
+	if st, err := stat(m.file.data); err == nil && !m.detached {
+		m.length = max(m.length, min(layout.Offset(st.Size), m.file.maxSize))
+		m.raiseLimit()
+	}
+	return m.length
+}
+
+func (m *Mapping) raiseLimit() { m.limit.Raise(min(m.length, m.region.pieces[0].Size)) }
 
 // CheckSize verifies that the file is as long as its header says.
 func (m *Mapping) CheckSize() error {
@@ -108,7 +122,10 @@ func (m *Mapping) CheckSize() error {
 	if size > m.MaxSize() || size < InitialSize {
 		return fault.Corruptf("the header gives a size of %d bytes", size)
 	}
-	if length := m.remeasure(); length < size {
+	m.region.mu.Lock()
+	length := m.remeasure()
+	m.region.mu.Unlock()
+	if length < size {
 		return fault.Corruptf("the file is cut short at %d of %d bytes", length, size)
 	}
 	_, err := m.Room(0)

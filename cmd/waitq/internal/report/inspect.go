@@ -2,6 +2,7 @@ package report
 
 import (
 	"cmp"
+	"errors"
 	"math"
 	"os"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/directory"
+	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
 	"github.com/waitq/waitq/internal/shape"
@@ -89,7 +91,7 @@ func (w wait) compare(v wait) int {
 
 // site is an object, and what was going on there.
 type site struct {
-	object directory.Object
+	object directory.Info
 	waits  []wait
 	decoded
 	locks map[layout.Offset]layout.Hold // by head
@@ -105,7 +107,7 @@ func findSites(m *shm.Mapping) ([]*site, error) {
 	for i, o := range all {
 		sites[i] = &site{object: o}
 	}
-	exits := &site{object: directory.Object{Spec: directory.Spec{Kind: kindExits, Size: int(shm.SizeOf[layout.Head]())}, At: shm.ExitQueue}}
+	exits := &site{object: directory.Info{Spec: directory.Spec{Kind: kindExits, Size: int(shm.SizeOf[layout.Head]())}, At: shm.ExitQueue}}
 	byPlace := append([]*site{exits}, sites...)
 	slices.SortFunc(byPlace, func(a, b *site) int { return cmp.Compare(a.object.At, b.object.At) })
 	err = arena.Entries(m, func(e arena.Entry) {
@@ -154,7 +156,8 @@ func (s *site) confirmDeaths(c *census) error {
 }
 
 func (s *site) readHolders(m *shm.Mapping) (err error) {
-	if s.decoded, err = decode(s.object); err != nil {
+	// An object that this process has no addresses for is shown as opaque.
+	if s.decoded, err = decode(m, s.object); err != nil && !errors.Is(err, fault.ErrNoSpace) {
 		return err
 	}
 	var heads []layout.Offset

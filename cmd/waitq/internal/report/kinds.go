@@ -59,34 +59,42 @@ func (d *decoded) holdEach(ids []waitq.PeerID, role Role) {
 
 func (d *decoded) fix(state fmt.Stringer) { d.state = func([]Holder) fmt.Stringer { return state } }
 
-// decode knows the library's own kinds. Anything else is opaque.
-func decode(o directory.Object) (d decoded, err error) {
+// decode knows the library's own kinds. Anything else is opaque, and is not mapped.
+func decode(m *shm.Mapping, o directory.Info) (d decoded, err error) {
 	d.fix(opaqueState{size: o.Size})
+	var read func(mem []byte) error
 	switch shape.Kind(o.Kind) {
 	case layout.KindQueue:
-		err = as(o.Mem, d.lock)
+		read = as(d.lock)
 	case shape.KindMutex:
-		err = as(o.Mem, func(*shape.Mutex) { d.lock(shm.As[layout.Head](o.Mem)) })
+		read = func(mem []byte) error { return as(func(*shape.Mutex) { d.lock(shm.As[layout.Head](mem)) })(mem) }
 	case shape.KindRWMutex:
-		err = as(o.Mem, d.rwMutex)
+		read = as(d.rwMutex)
 	case shape.KindSemaphore:
-		err = as(o.Mem, d.semaphore)
+		read = as(d.semaphore)
 	case shape.KindCond:
-		err = as(o.Mem, func(*shape.Cond) { d.sleepers(1) })
+		read = as(func(*shape.Cond) { d.sleepers(1) })
+	case shape.KindSleepTable:
+		read = as(func(*shape.SleepTable) { d.sleepers(shape.Buckets) })
+	case shape.KindCompletion:
+		read = as(d.completion)
+	case shape.KindBarrier:
+		read = as(d.barrier)
+	case shape.KindTimer:
+		read = as(d.timer)
+	case shape.KindMailbox:
+		read = d.mailbox
+	case shape.KindPipe:
+		read = d.pipe
 	case kindExits:
 		d.fix(noState{})
-	case shape.KindSleepTable:
-		err = as(o.Mem, func(*shape.SleepTable) { d.sleepers(shape.Buckets) })
-	case shape.KindCompletion:
-		err = as(o.Mem, d.completion)
-	case shape.KindBarrier:
-		err = as(o.Mem, d.barrier)
-	case shape.KindTimer:
-		err = as(o.Mem, d.timer)
-	case shape.KindMailbox:
-		err = d.mailbox(o.Mem)
-	case shape.KindPipe:
-		err = d.pipe(o.Mem)
+		return d, nil
+	default:
+		return d, nil
+	}
+	mem, err := o.Memory(m)
+	if err == nil {
+		err = read(mem)
 	}
 	if err != nil {
 		return d, fmt.Errorf("%s %q: %w", o.Kind, o.Name, err)
@@ -94,12 +102,14 @@ func decode(o directory.Object) (d decoded, err error) {
 	return d, nil
 }
 
-func as[T any](mem []byte, read func(*T)) error {
-	shared, err := shape.View[T](mem)
-	if err == nil {
-		read(shared)
+func as[T any](read func(*T)) func(mem []byte) error {
+	return func(mem []byte) error {
+		shared, err := shape.View[T](mem)
+		if err == nil {
+			read(shared)
+		}
+		return err
 	}
-	return err
 }
 
 func (d *decoded) lock(head *layout.Head) {

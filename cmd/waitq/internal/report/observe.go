@@ -56,13 +56,13 @@ func observe(name string, look func(liveness.Roster) error) (err error) {
 }
 
 // objects returns the finished objects, by name.
-func objects(m *shm.Mapping) (all []directory.Object, err error) {
+func objects(m *shm.Mapping) (all []directory.Info, err error) {
 	err = directory.Walk(m, func(n directory.Node) {
 		if n.Object != nil {
 			all = append(all, *n.Object)
 		}
 	})
-	slices.SortFunc(all, func(a, b directory.Object) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(all, func(a, b directory.Info) int { return cmp.Compare(a.Name, b.Name) })
 	return all, err
 }
 
@@ -75,7 +75,7 @@ func Check(name string) error {
 		}
 		var heads []layout.Offset
 		for _, o := range all {
-			d, err := decode(o)
+			d, err := decode(r.Mem, o)
 			if err != nil {
 				return err
 			}

@@ -1,0 +1,176 @@
+package waitq_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
+
+	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/testproc"
+)
+
+func addressesInUse(t require.TestingT) uint64 {
+	var pages uint64
+	_, err := fmt.Sscan(string(readFile(t, "/proc/self/statm")), &pages)
+	require.NoError(t, err)
+	return pages * uint64(os.Getpagesize())
+}
+
+// limitAddresses is ulimit -v, at some room above what this process has now.
+func limitAddresses(t require.TestingT, room uint64) {
+	limit := addressesInUse(t) + room
+	require.NoError(t, unix.Setrlimit(unix.RLIMIT_AS, &unix.Rlimit{Cur: limit, Max: limit}))
+}
+
+// oneArena keeps glibc from reserving 64 MiB for each new thread.
+func oneArena(cmd *exec.Cmd) { cmd.Env = append(cmd.Env, "MALLOC_ARENA_MAX=1") }
+
+var visitorsRole = testproc.NewRole("visitors", func(c *testproc.Child) {
+	if c.Args[1] == "limited" {
+		limitAddresses(c, 1<<30)
+	}
+	before := addressesInUse(c)
+	var closed []*waitq.Segment
+	var counts []*int
+	for i := range 1500 {
+		seg, err := waitq.Open(c.Args[0], waitq.WithMaxSize(256<<30))
+		require.NoError(c, err, "peer %d", i)
+		count := variable[int](c, seg, "count")
+		require.Equal(c, i, *count)
+		*count++
+		require.NoError(c, seg.Close())
+		closed, counts = append(closed, seg), append(counts, count)
+	}
+	require.Less(c, addressesInUse(c), before+1<<30)
+	for _, count := range counts {
+		require.Zero(c, *count, "a later peer has taken a closed one's addresses")
+		*count = -1
+	}
+
+	// Collecting the closed peers must spare the one that now lies where their tails were.
+	last, err := waitq.Open(c.Args[0])
+	require.NoError(c, err)
+	full := addressesInUse(c)
+	runtime.KeepAlive(closed)
+	testproc.Eventually(c, "the mappings go", func() bool { runtime.GC(); return addressesInUse(c) < full-100<<20 })
+	require.Equal(c, 1500, *variable[int](c, last, "count"))
+	require.NoError(c, last.Check())
+})
+
+func TestClosedPeersKeepOnlyTheAddressesInUse(t *testing.T) {
+	needKernel(t, "room for the largest segment")
+	for _, addresses := range []string{"unlimited", "limited"} {
+		t.Run(addresses, func(t *testing.T) {
+			visitorsRole.StartWith(t, oneArena, testproc.SegmentPath(t), addresses).Wait()
+		})
+	}
+}
+
+var crampedRole = testproc.NewRole("cramped", func(c *testproc.Child) {
+	limitAddresses(c, 200<<20)
+	seg, err := waitq.Open(c.Args[0])
+	require.NoError(c, err)
+	_, err = seg.Object("blob", "small", 1<<20, fill(1))
+	require.NoError(c, err)
+	q := queue(c, seg, "jobs")
+	require.NoError(c, q.Lock(context.Background()))
+	require.True(c, q.OwnerDied())
+	require.NoError(c, seg.Close())
+})
+
+func TestFewAddressesServeASmallSegment(t *testing.T) {
+	needKernel(t, "limit on addresses")
+	path := testproc.SegmentPath(t)
+	q := queue(t, open(t, path, waitq.WithMaxSize(256<<30)), "jobs")
+	holder := keeperRole.Start(t, path)
+	holder.Expect("locked")
+	p := crampedRole.StartWith(t, oneArena, path)
+	holder.Kill()
+	p.Wait()
+	assert.True(t, q.TryLock())
+}
+
+var outgrowerRole = testproc.NewRole("outgrower", func(c *testproc.Child) {
+	const size = 16 << 20
+	limitAddresses(c, 400<<20)
+	seg, err := waitq.Open(c.Args[0])
+	require.NoError(c, err)
+	require.ErrorIs(c, errorOf(seg.Object("blob", "huge", 500<<20, nil)), waitq.ErrNoSpace)
+	require.ErrorIs(c, errorOf(seg.Object("blob", "huge", 500<<20, fill(1))), waitq.ErrNoSpace, "init's copy would not fit either")
+	require.Less(c, statOf(c, c.Args[0]).Size, int64(1<<20), "a refusal must use up nothing")
+
+	var blobs [][]byte
+	for {
+		mem, err := seg.Object("blob", fmt.Sprint(len(blobs)), size, nil)
+		if err != nil {
+			require.ErrorIs(c, err, waitq.ErrNoSpace)
+			require.ErrorContains(c, err, "ulimit -v")
+			break
+		}
+		mem[size-1] = byte(len(blobs))
+		blobs = append(blobs, mem)
+	}
+	require.Greater(c, len(blobs), 3)
+
+	// There is still room for waiters, peers and Go's heap.
+	q := queue(c, seg, "jobs")
+	for range 5000 {
+		require.NoError(c, q.NewEntry().Add(context.Background()))
+	}
+	late, err := waitq.Open(c.Args[0])
+	require.NoError(c, err)
+	require.Equal(c, 5000, queue(c, late, "jobs").WakeAll())
+	require.NoError(c, errors.Join(late.Check(), late.Close(), seg.Check()))
+	runtime.KeepAlive(make([]byte, 64<<20))
+	for i, mem := range blobs {
+		require.EqualValues(c, i, mem[size-1])
+	}
+	require.NoError(c, seg.Close())
+})
+
+func TestSegmentOutgrowsTheLimitOnAddresses(t *testing.T) {
+	needKernel(t, "limit on addresses")
+	path := filepath.Join(t.TempDir(), "segment")
+	queue(t, open(t, path), "jobs")
+	outgrowerRole.StartWith(t, oneArena, path).Wait()
+}
+
+var neighbourRole = testproc.NewRole("neighbour", func(c *testproc.Child) {
+	limitAddresses(c, 300<<20)
+	seg, err := waitq.Open(c.Args[0])
+	require.NoError(c, err)
+	require.ErrorIs(c, errorOf(seg.Lookup("blob", "huge")), waitq.ErrNoSpace)
+	require.Contains(c, seg.Objects(), waitq.ObjectInfo{Name: "huge", Kind: "blob", Size: c.Int(1)})
+	require.NoError(c, seg.Check())
+	beyond := variable[int](c, seg, "beyond")
+	require.Equal(c, 7, *beyond)
+	require.Equal(c, 200, queue(c, seg, "jobs").WakeAll())
+
+	require.NoError(c, seg.Close())
+	*beyond = 8
+	runtime.KeepAlive(seg)
+})
+
+func TestFewAddressesReachPastAHugeObject(t *testing.T) {
+	needKernel(t, "limit on addresses")
+	const size = 320 << 20
+	path := filepath.Join(t.TempDir(), "segment")
+	seg := open(t, path)
+	require.NoError(t, errorOf(seg.Object("blob", "huge", size, nil)))
+	beyond, q := variable[int](t, seg, "beyond"), queue(t, seg, "jobs")
+	*beyond = 7
+	for range 200 {
+		require.NoError(t, q.NewEntry().Add(t.Context()))
+	}
+	neighbourRole.StartWith(t, oneArena, path, fmt.Sprint(size)).Wait()
+	assert.Equal(t, 7, *beyond)
+}

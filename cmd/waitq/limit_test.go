@@ -1,0 +1,32 @@
+package main
+
+import (
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/shmsync"
+)
+
+func TestCommandsWorkWithFewAddresses(t *testing.T) {
+	t.Parallel()
+	path := filepath.Join(t.TempDir(), "segment")
+	seg := must(waitq.Open(path, waitq.WithMaxSize(256<<30)))
+	defer seg.Close()
+	must(seg.Object("blob", "huge", 1<<30, nil))
+	require.True(t, must(shmsync.OpenMutex(seg, "beyond")).TryLock())
+
+	limited := func(args ...string) string {
+		const script = `ulimit -v 2097152 && MALLOC_ARENA_MAX=1 exec "$0" "$@"`
+		out, err := exec.Command("sh", append([]string{"-c", script, binary}, args...)...).CombinedOutput()
+		require.NoError(t, err, "%s", out)
+		return string(out)
+	}
+	assert.Regexp(t, `(?s)beyond.*locked.*huge`, limited("inspect", path))
+	limited("check", path)
+	assert.Equal(t, "inside\n", limited("lock", path, "other", "--", "echo", "inside"))
+}
