@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [killpoints]
+  build-tags: [killpoints, mixed]
 
 linters:
   enable:
