@@ -24,6 +24,12 @@ func Nappers() int { return int(nappers.Load()) }
 
 func (s *Segment) Header() *layout.Header { return s.view.mem.Header }
 
+// Blocks returns every block of entries, newest first.
+func (s *Segment) Blocks() (blocks []*layout.Block) {
+	s.view.report(arena.Blocks(s.view.mem, func(b *layout.Block) { blocks = append(blocks, b) }))
+	return blocks
+}
+
 func (s *Segment) ExitQueue() *Queue { return s.exits }
 
 func (q *Queue) Shared() *layout.Head { return q.head }

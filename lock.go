@@ -21,17 +21,35 @@ func (q *Queue) Lock(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if h := q.head; h.Hungry.Load() != layout.No || !h.Owner.CompareAndSwap(0, q.userHold) {
+	h := q.head
+	if h.Hungry.Load() != layout.No || !h.Owner.CompareAndSwap(0, q.userHold) {
 		if err := q.lockSlow(boundOf(ctx), q.userHold, callerLocks); err != nil {
 			return err
 		}
 	}
 	killpoint.At("lock/taken")
 	q.race.Acquire()
+	if h.Next.Load() != h.Serving.Load() { // beginHold, spelled out to save a load
+		q.burst.Took()
+	}
 	if q.seg.failure.Load() != nil {
 		return q.refuse()
 	}
 	return nil
+}
+
+// beginHold and endHold enclose each hold by a caller.
+func (q *Queue) beginHold() {
+	if q.burst.Queued() {
+		q.burst.Took()
+	}
+}
+
+func (q *Queue) endHold() {
+	if q.burst.Timing() {
+		q.burst.Gave()
+	}
+	q.release()
 }
 
 // refuse gives back a lock that was taken after Err turned.
@@ -40,12 +58,13 @@ func (q *Queue) refuse() error {
 	return q.seg.Err()
 }
 
-// TryLock takes the lock if it is free or its holder has gone.
+// TryLock takes the lock if it is free or its holder has gone. So that nobody starves, a free lock may be
+// kept for a waiter that has been overtaken: TryLock then waits up to 50 ms for that one to take it, or to give way.
 func (q *Queue) TryLock() bool {
-	if !q.take(q.userHold) && !(q.seg.Gone(q.Holder()) && q.take(q.userHold)) {
+	if !q.tryFor(tryPatience, q.userHold) {
 		return false
 	}
-	if q.seg.Err() != nil {
+	if q.beginHold(); q.seg.Err() != nil {
 		q.release()
 		return false
 	}
@@ -55,7 +74,7 @@ func (q *Queue) TryLock() bool {
 // Unlock releases the lock. It panics unless this peer holds it.
 func (q *Queue) Unlock() {
 	h := q.head
-	if h.Owner.Load() != q.userHold || !q.light.On() || q.inBurst.add() >= burst {
+	if h.Owner.Load() != q.userHold || !q.light.On() || q.burst.Timing() {
 		q.unlockSlow()
 		return
 	}
@@ -72,22 +91,9 @@ func (q *Queue) unlockSlow() {
 	if !q.requireLock("Unlock") {
 		return
 	}
-	if q.inBurst.add() >= burst {
-		q.endBurst()
-	}
 	q.light.Count(&q.head.Light)
-	q.release()
+	q.endHold()
 }
-
-// tally is a private count that the queue's lock guards. A Close can break that exclusion, and by
-// then the count no longer matters, so the race detector is not shown it.
-type tally int
-
-//go:norace
-func (t *tally) add() int { *t++; return int(*t) }
-
-//go:norace
-func (t *tally) reset() { *t = 0 }
 
 // Holder returns the peer that has the lock, or zero if it is
 // free. A peer that has gone is still named until another takes over.

@@ -43,18 +43,18 @@ func (v *view) retire(id layout.PeerID, how exit) {
 	killpoint.At("retire/freed")
 }
 
-// untilRetired visits every block, unless another retirer finishes first. One that has
-// yet to fault the blocks in would otherwise keep a CPU from the waiters that were just woken.
-func (v *view) untilRetired(id layout.PeerID, visit func(*layout.Block)) {
+// unretired says whether another retirer has yet to finish. After that, one that is still faulting
+// blocks in would only keep a CPU from the waiters that were just woken.
+func (v *view) unretired(id layout.PeerID) func() bool {
 	seat := &v.mem.Header.Seats[id.Slot()]
-	v.report(arena.BlocksWhile(v.mem, func() bool { return seat.Load().Peer() == id }, visit))
+	return func() bool { return seat.Load().Peer() == id }
 }
 
 // withdraw abandons a peer's entries. It returns their queues,
 // and whether one of them had an exclusive wake-up to pass on.
 func (v *view) withdraw(id layout.PeerID) (queues map[layout.Offset]*layout.Head, owed bool) {
 	queues = map[layout.Offset]*layout.Head{}
-	v.untilRetired(id, func(b *layout.Block) {
+	v.report(arena.BusyOf(v.mem, id, v.unretired(id), func(b *layout.Block) {
 		if b.Owner.Load() != id {
 			return
 		}
@@ -75,7 +75,7 @@ func (v *view) withdraw(id layout.PeerID) (queues map[layout.Offset]*layout.Head
 				queues[at] = head
 			}
 		})
-	})
+	}))
 	return queues, owed
 }
 
@@ -96,7 +96,7 @@ func (v *view) tidy(queues map[layout.Offset]*layout.Head) {
 // A waiter publishes its entry and then tests Alive; this marks the seat and then
 // reads the entries. Both fence in between, so one of them sees the other.
 func (v *view) tell(id layout.PeerID, all bool) {
-	v.untilRetired(id, func(b *layout.Block) {
+	v.report(arena.Busy(v.mem, v.unretired(id), func(b *layout.Block) {
 		if b.Told.Load() == id {
 			return
 		}
@@ -113,7 +113,7 @@ func (v *view) tell(id layout.PeerID, all bool) {
 		r.flush()
 		b.Told.Store(id)
 		killpoint.At("retire/told")
-	})
+	}))
 }
 
 // marked says whether a queue's waiters are owed a poke by its lock's holder.

@@ -47,17 +47,6 @@ func (r *rousal) poke(e arena.Entry) {
 	}
 }
 
-// pokeWhere pokes chosen waiters without any lock, by a search of the whole segment.
-func (v *view) pokeWhere(chosen func(arena.Entry) bool) {
-	r := rousal{view: v, count: 1}
-	v.report(arena.Entries(v.mem, func(e arena.Entry) {
-		if chosen(e) {
-			r.poke(e)
-		}
-	}))
-	r.flush()
-}
-
 // flush wakes the sleepers.
 func (r *rousal) flush() {
 	if r.n == 0 {

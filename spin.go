@@ -3,13 +3,15 @@ package waitq
 import (
 	"context"
 	"errors"
-	"sync"
+	"runtime"
 	"time"
 
 	"github.com/waitq/waitq/asm"
+	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/roll"
 )
 
 // This file is the ticket spinlock of a queue's head.
@@ -19,23 +21,23 @@ import (
 // which a running peer may win out of turn, and a turn that nobody claims is skipped:
 //
 //   - A newcomer spins briefly, then takes a ticket and sleeps until its turn.
-//   - The ticket holder whose turn has come sets Hungry if it finds the lock busy. That sends
-//     newcomers to take tickets, so the next release is its own.
-//   - One that is further back sleeps for a moment for each ticket ahead of it. If Serving is
-//     the same by then and the lock is free, those ahead are absent, and it skips them.
+//   - The ticket holder whose turn has come sets Hungry if it finds the lock busy. That sends newcomers
+//     to take tickets, so the next release is its own. If it is slow to run, package burst does so for it.
+//   - One that is further back sleeps for a moment for each ticket ahead of it. If Serving is the same by
+//     then and the lock is free, it asks package roll who is ahead. It skips those who have left or are absent.
+//     One that is only late keeps its turn, and is overtaken a few times at most.
 //   - If the lock is held instead, it sleeps until the release, so a long hold costs no CPU.
 //   - One that was skipped, and comes back to a busy lock, turns Serving back by one and takes that turn.
 //     So two holders can share a ticket, which costs only order.
 
 const (
-	// moment is how long a turn may go unclaimed.
+	// moment is how long a turn may go unclaimed before those behind look into it.
 	moment = time.Millisecond
 	// farthest bounds the wait of a ticket holder, in moments.
 	farthest = 64
 
-	// burst is how many times a peer may take the lock out of turn while
-	// tickets wait. A turn costs a wake-up, so it should be worth one.
-	burst = 1 << 15
+	// tryPatience is how long TryLock waits beside a free lock for the ticket holder whose it is.
+	tryPatience = 40 * time.Millisecond
 
 	// frontBit is the futex bit of those whose turn has come or been skipped.
 	frontBit futexBits = 1 << 31
@@ -57,21 +59,6 @@ const (
 	waitLocks                  // a wait, to queue itself or to return with the lock
 	wakeLocks                  // a call that has no context, and cannot wait long
 )
-
-// lockLine is where a peer's goroutines wait for their turn to take a ticket, so that a crowd of
-// them needs one thread. Calls that cannot wait long have a door of their own.
-type lockLine struct {
-	once        sync.Once
-	front, side chan struct{}
-}
-
-func (l *lockLine) door(p purpose) chan struct{} {
-	l.once.Do(func() { l.front, l.side = make(chan struct{}, 1), make(chan struct{}, 1) })
-	if p == wakeLocks {
-		return l.side
-	}
-	return l.front
-}
 
 // lockBriefly takes the lock for a call that may wait no longer than patience.
 func (q *Queue) lockBriefly(patience time.Duration) bool {
@@ -111,77 +98,152 @@ func (q *Queue) lockSlow(b bound, hold layout.Hold, p purpose) error {
 		return nil
 	}
 	err := q.queueUp(b, hold, p)
+	// The release may have come only after the cancellation.
+	if err == nil && p == callerLocks && errors.Is(b.ctx.Err(), context.Canceled) {
+		q.release()
+		return context.Canceled
+	}
+	if !errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
 	// Those ahead may be absent, and must not make a deadline pass beside a free lock.
-	if errors.Is(err, context.DeadlineExceeded) && q.take(hold) {
+	if p == callerLocks && q.tryFor(0, hold) || p != callerLocks && q.take(hold) {
 		return nil
 	}
 	return err
 }
 
-func (q *Queue) queueUp(b bound, hold layout.Hold, p purpose) error {
-	var w *waiter
-	defer func() { w.discard() }()
-	if p == callerLocks {
-		w = q.newTicketHolder() // already now, so that an observer sees it wait
+// try makes one attempt at the lock from the place of a ticket.
+// If it fails, it says whether that is because the lock is being kept for somebody ahead.
+func (q *Queue) try(mine ticket, hold layout.Hold) (locked, kept bool) {
+	if locked = q.barge(hold); locked || !q.seg.Gone(q.Holder()) {
+		return locked, false
 	}
-	door := make(chan struct{}, 1)
-	if !clock.Bubbled() {
-		door = q.line.door(p)
+	if _, standing := q.miss(mine); standing == roll.Awaited {
+		return false, true
 	}
-	if err := b.enter(door); err != nil {
-		return err
-	}
-	defer func() { <-door }()
-	if w == nil {
-		w = q.newTicketHolder()
-	}
-	if w == nil {
-		return q.pollFor(b, hold)
-	}
-	return q.awaitTurn(b, hold, w)
+	return q.overtake(mine, hold), false
 }
 
-// newTicketHolder returns nil if the segment has no room for another entry.
-func (q *Queue) newTicketHolder() *waiter {
-	w, err := q.seg.pool.get()
-	if err != nil {
-		if !errors.Is(err, ErrNoSpace) {
-			q.report(err)
+// tryFor is try for a newcomer. If the lock is being kept, it sees for up to patience whether anybody comes.
+func (q *Queue) tryFor(patience time.Duration, hold layout.Hold) bool {
+	const wakeUp = 100 * time.Microsecond
+	for start := clock.Never; ; {
+		locked, kept := q.try(q.lastTicket(), hold)
+		if !kept {
+			return locked
 		}
-		return nil
-	}
-	w.begin(q, waitConfig{traits: layout.WatchExits}, q.at)
-	return w
-}
-
-// pollFor keeps the lock usable in a segment that is too full to sleep in.
-func (q *Queue) pollFor(b bound, hold layout.Hold) error {
-	for !q.take(hold) {
-		if err := b.err(q.seg); err != nil {
-			return err
+		now := clock.Now()
+		switch start = min(start, now); {
+		case now.Sub(start) >= patience:
+			return false
+		case now.Sub(start) < wakeUp:
+			runtime.Gosched()
+		default:
+			clock.Sleep(wakeUp)
 		}
-		clock.Sleep(moment)
 	}
-	return nil
 }
 
-func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
-	h := q.head
-	t := ticketHolder{w, nap{limit: q.seg.pace.nap, habit: &q.pacer.lockNap}}
-	mine := t.hold(ticket(h.Next.Add(1) - 1))
-	defer func() { q.endTurn(mine, err == nil) }()
-	defer t.nap.end(true)
+// lastTicket returns one that is behind all that have been given out.
+func (q *Queue) lastTicket() ticket { return ticket(q.head.Next.Load()) }
+
+// eachAhead visits the listed ticket holders that come before mine, until visit returns false.
+func (q *Queue) eachAhead(mine ticket, visit func(*layout.Listing, ticket) bool) {
+	q.report(roll.Call(q.mem, q.at, func(l *layout.Listing, e arena.Entry) bool {
+		theirs := ticket(e.Order.Load())
+		return mine.ahead(theirs) <= 0 || visit(l, theirs)
+	}))
+}
+
+// miss is for one that has found the lock free. It returns the first ticket, up to
+// mine, that must not be skipped, and the strictest standing of those ahead.
+func (q *Queue) miss(mine ticket) (first ticket, strictest roll.Standing) {
+	first, serving := mine, ticket(q.head.Serving.Load())
+	q.eachAhead(mine, func(l *layout.Listing, theirs ticket) bool {
+		standing := roll.Miss(l)
+		if standing != roll.Absent && first.ahead(theirs) > 0 {
+			first = theirs
+		}
+		strictest = max(strictest, standing)
+		return strictest != roll.Awaited || first.ahead(serving) > 0
+	})
+	return first, strictest
+}
+
+func (q *Queue) allAbsent(mine ticket) bool {
+	_, standing := q.miss(mine)
+	return standing == roll.Absent
+}
+
+// overtake takes the lock ahead of holders that are late, and lets a burst of short holds follow.
+func (q *Queue) overtake(mine ticket, hold layout.Hold) bool {
+	if !q.take(hold) {
+		return false
+	}
+	q.eachAhead(mine, func(l *layout.Listing, _ ticket) bool { roll.Overtake(l); return true })
+	q.head.Hungry.Store(layout.No)
+	killpoint.At("ticket/overtook")
+	return true
+}
+
+// place is a peer's place in the line for a lock.
+type place struct {
+	*waiter                 // nil if it has none
+	listing *layout.Listing // nil if the segment had no room for one
+	mine    ticket
+	nap     nap // the one that all the sleeps of a call share
+}
+
+// join takes a place for w. It is listed first, and for now as the next ticket, so that its turn is never anonymous.
+func (p *place) join(w *waiter) {
+	q := w.queue
+	w.Order.Put(uint64(q.lastTicket()))
+	listing, err := roll.Join(q.mem, q.at, q.self, w.Ref)
+	q.reportUnlessFull(err)
+	*p = place{waiter: w, listing: listing}
+	p.hold(ticket(q.head.Next.Add(1) - 1))
+}
+
+// requeue ends a turn that has got the lock, and goes to the back on behalf of another goroutine.
+func (p *place) requeue() {
+	p.endTurn(true)
+	roll.Renew(p.listing, crowd())
+	p.hold(ticket(p.queue.head.Next.Add(1) - 1))
+}
+
+// leave gives up the place, with the lock or without it.
+func (p *place) leave(locked bool) {
+	roll.Leave(p.listing)
+	p.endTurn(locked)
+	p.discard()
+	*p = place{}
+}
+
+// hold records the ticket that has just been taken.
+func (p *place) hold(mine ticket) {
+	killpoint.At("ticket/taken")
+	p.mine = mine
+	p.Order.Store(uint64(mine))
+}
+
+func (p *place) awaitTurn(b bound, hold layout.Hold) error {
+	q, h := p.queue, p.queue.head
+	p.nap = nap{limit: q.seg.pace.nap, habit: &q.pacer.lockNap}
+	defer p.nap.end(true)
 
 	// A Lock that had to queue lets the burst of the turn before it finish.
-	polite := mine.ahead(ticket(h.Serving.Load())) > 0 && hold == q.userHold
+	polite := p.mine.ahead(ticket(h.Serving.Load())) > 0 && hold == q.userHold
 	for {
-		w.State.Clear(layout.Poked)
+		p.State.Clear(layout.Poked)
 		if err := b.err(q.seg); err != nil {
 			return err
 		}
 		serving := ticket(h.Serving.Load())
-		if mine.ahead(serving) > 0 {
-			t.moveUp(b, mine, serving)
+		if p.mine.ahead(serving) > 0 {
+			if p.moveUp(b, serving) && q.overtake(p.mine, hold) {
+				return nil
+			}
 			continue
 		}
 		if polite {
@@ -196,8 +258,8 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 		if q.spinFor(func() bool { return q.take(hold) }) {
 			return nil
 		}
-		if mine == serving {
-			t.awaitRelease(b, frontBit, layout.CallNext)
+		if p.mine == serving {
+			p.awaitRelease(b, frontBit, layout.CallNext)
 			continue
 		}
 		// It was skipped. Without a turn it would lose every release to a newcomer that is awake, and
@@ -206,42 +268,40 @@ func (q *Queue) awaitTurn(b bound, hold layout.Hold, w *waiter) (err error) {
 			h.Next.CompareAndSwap(next, uint32(serving)) // a skip from a ticket half the circle old has overshot
 		}
 		if h.Serving.CompareAndSwap(uint32(serving), uint32(serving-1)) {
-			mine = t.hold(serving - 1)
+			p.hold(serving - 1)
 		}
 	}
 }
 
-// hold records the ticket that w has just taken, and returns it.
-func (w *ticketHolder) hold(mine ticket) ticket {
-	killpoint.At("ticket/taken")
-	w.Order.Store(uint64(mine))
-	return mine
-}
-
-// moveUp waits behind serving's turn, and skips it if it goes unclaimed. It may return early.
-func (w *ticketHolder) moveUp(b bound, mine, serving ticket) {
-	q := w.queue
-	ahead := mine.ahead(serving)
+// moveUp waits behind serving's turn, and skips it if nobody is coming to claim it. It
+// may return early. It says whether the caller may overtake, because those ahead are late.
+func (p *place) moveUp(b bound, serving ticket) (overtake bool) {
+	q, bit, ahead := p.queue, p.mine.bit(), p.mine.ahead(serving)
 	began, wasFree := clock.Now(), q.available()
-	over := w.awaitServing(b.within(moment*time.Duration(min(ahead, farthest))), mine.bit(), serving)
+	over := p.awaitServing(b.within(moment*time.Duration(min(ahead, farthest))), bit, serving)
 	free := q.available()
 	if !over && free && !wasFree { // perhaps only just, and the turn is owed a whole moment
-		over = w.awaitServing(b.within(moment), mine.bit(), serving)
+		over = p.awaitServing(b.within(moment), bit, serving)
 		free = q.available()
 	}
 	switch {
 	case over:
 	case free:
+		first, standing := q.miss(p.mine)
+		if first.ahead(serving) <= 0 {
+			return standing == roll.Late && b.err(q.seg) == nil
+		}
 		// If b has ended before a moment was up, it skips a share, or short deadlines would never clear a line.
 		share := 1 + ahead*int(min(clock.Now().Sub(began), moment))/int(moment)
-		if q.head.Serving.CompareAndSwap(uint32(serving), uint32(serving)+uint32(min(share, ahead))) {
+		if q.head.Serving.CompareAndSwap(uint32(serving), uint32(serving)+uint32(min(share, first.ahead(serving)))) {
 			killpoint.At("ticket/skipped")
 			q.mem.Header.Count(layout.EventSkip)
 		}
 	case b.err(q.seg) == nil:
 		q.head.Hungry.Store(layout.Yes)
-		w.awaitRelease(b, mine.bit(), layout.CallAll)
+		p.awaitRelease(b, bit, layout.CallAll)
 	}
+	return false
 }
 
 // awaitBurst leaves the lock for a while to a peer that is taking it as fast as it can.
@@ -263,26 +323,15 @@ func (q *Queue) awaitBurst(b bound) {
 	}
 }
 
-// endBurst makes the holder take a ticket next time, if any wait. The one whose
-// turn it is cannot always say so itself: it may be waiting for the holder's CPU.
-func (q *Queue) endBurst() {
-	if q.inBurst.reset(); q.ticketsWait() {
-		q.head.Hungry.Store(layout.Yes)
-	}
-}
-
 func (q *Queue) ticketsWait() bool {
-	return ticket(q.head.Next.Load()).ahead(ticket(q.head.Serving.Load())) > 0
+	return q.lastTicket().ahead(ticket(q.head.Serving.Load())) > 0
 }
 
 // endTurn gives up a ticket, with the lock or without it, and sees that the next holder is called.
-func (q *Queue) endTurn(mine ticket, locked bool) {
-	h := q.head
-	if locked {
-		q.inBurst.reset()
-	}
-	// From further back, this would end the hunger of the front, which beside a free lock is absent or awake.
-	if mine.ahead(ticket(h.Serving.Load())) <= 0 || q.available() {
+func (p *place) endTurn(locked bool) {
+	q, h, mine := p.queue, p.queue.head, p.mine
+	// From further back, this must not end the hunger of one who is coming.
+	if mine.ahead(ticket(h.Serving.Load())) <= 0 || q.available() && q.allAbsent(mine) {
 		h.Hungry.Store(layout.No)
 		killpoint.At("ticket/fed")
 	}

@@ -37,7 +37,7 @@ func TestTimeoutsExpireInABubble(t *testing.T) {
 		crowd(func() { assert.Zero(t, q.Wake()) })
 	}
 	within := func(t *testing.T, test func(*testing.T)) {
-		receive(t, spawn(func() error { synctest.Test(t, test); return nil }))
+		require.NoError(t, receive(t, spawn(func() error { synctest.Test(t, test); return nil })))
 	}
 	t.Run("opened inside", func(t *testing.T) { within(t, func(t *testing.T) { expire(t, anonymous(t)) }) })
 	t.Run("opened outside", func(t *testing.T) {

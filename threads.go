@@ -73,12 +73,25 @@ var runnable = struct {
 	sample []metrics.Sample
 }{sample: []metrics.Sample{{Name: "/sched/goroutines/runnable:goroutines"}}}
 
-func othersRunnable() bool {
+// runnableNow returns how many goroutines wait for a P. If the runtime will not say, it guesses one.
+func runnableNow() int {
 	runnable.Lock()
 	defer runnable.Unlock()
 	metrics.Read(runnable.sample)
-	v := runnable.sample[0].Value
-	return v.Kind() != metrics.KindUint64 || v.Uint64() > 0
+	if v := runnable.sample[0].Value; v.Kind() == metrics.KindUint64 {
+		return int(v.Uint64())
+	}
+	return 1
+}
+
+func othersRunnable() bool { return runnableNow() > 0 }
+
+// crowd returns how many goroutines would run on a P before one that is woken.
+func crowd() int {
+	if n := runnableNow(); n > 0 {
+		return 1 + (n-1)/runtime.GOMAXPROCS(0)
+	}
+	return 0
 }
 
 // makeWay comes before a sleep in the kernel, which keeps its P until the runtime notices, up to 20 ms

@@ -2,8 +2,11 @@ package waitq_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
+	"runtime"
+	"sync"
 	"testing"
 	"time"
 
@@ -208,6 +211,37 @@ func TestGivingUpLeavesTheFrontHungry(t *testing.T) {
 			first.returns(nil)
 		})
 	}
+}
+
+// doLockTwice has two goroutines wait for the lock. The first to get it must find a ticket out for the other, which cannot have run.
+var doLockTwice = newAction("lock-twice", func(ctx context.Context, s *site, _ args) error {
+	runtime.GOMAXPROCS(1)
+	var first sync.Once
+	lock := func() error {
+		err := s.q.Lock(ctx)
+		if err != nil {
+			return err
+		}
+		defer s.q.Unlock()
+		first.Do(func() {
+			if h := s.q.Shared(); h.Next.Load() == h.Serving.Load() {
+				err = errors.New("the second goroutine has no place in the line")
+			}
+		})
+		return err
+	}
+	other := spawn(lock)
+	return errors.Join(lock(), <-other)
+})
+
+func TestNextGoroutineInheritsAPlaceInLine(t *testing.T) {
+	w := newWorld(t, processes)
+	require.NoError(t, w.q.Lock(w.ctx))
+	p := w.agent()
+	c := p.start(doLockTwice, args{})
+	w.eventually("both wait", func() bool { return w.q.LockWaiters() == 2 && w.q.LockSleepers() == 1 })
+	w.q.Unlock()
+	c.returns(nil)
 }
 
 var doHog = newAction("hog", func(ctx context.Context, s *site, _ args) error {

@@ -7,78 +7,79 @@ import (
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/roll"
 )
 
 // This file is how the holder of a ticket (spin.go) sleeps, and how it is called.
 
-// ticketHolder is a waiter for the lock, with the one nap that all its sleeps share.
-type ticketHolder struct {
-	*waiter
-	nap nap
-}
-
-// awaitRelease sleeps while the lock is held, having asked its release for call. It may return early.
-func (w *ticketHolder) awaitRelease(b bound, bit futexBits, call layout.Attention) {
-	q := w.queue
-	thread := lockThreads.claim(w.waiter)
+// awaitRelease sleeps while the lock's present holder has it, having asked its release for call. It may return early.
+func (p *place) awaitRelease(b bound, bit futexBits, call layout.Attention) {
+	q, h := p.queue, p.queue.head
+	thread := lockThreads.claim(p.waiter)
 	defer thread.vacate()
-	if thread == nil {
-		call = layout.CallParked // no release finds a parked waiter by its ticket
+	holder := h.Owner.Load().Peer()
+	switch {
+	case thread != nil:
+	case p.listing != nil && q.mem.Header.Indexed(holder):
+		call = layout.CallListed
+	default:
+		call = layout.CallParked
 	}
 	// Turn is read before the request, so whoever answers that changes Turn after this reading.
-	turn := q.head.Turn.Load()
-	q.head.Attention.Set(call)
+	turn := h.Turn.Load()
+	h.Attention.Set(call)
 	killpoint.At("ticket/asked")
-	if q.available() {
-		return
+	unanswered := func() bool {
+		return h.Owner.Load().Peer() == holder && q.mem.Header.Alive(holder) && h.Turn.Load() == turn && !p.State.Load().Roused()
 	}
-	if fence.Heavy(&q.head.Light) && !q.available() {
-		w.sleepOnTurn(b.within(fence.Settle), thread, turn, bit)
+	if unanswered() && fence.Heavy(&h.Light) && unanswered() {
+		p.sleepOnTurn(b.within(fence.Settle), thread, turn, bit)
 	}
-	if !q.available() && q.head.Turn.Load() == turn && !mustRise(b, []*waiter{w.waiter}) {
-		w.sleepOnTurn(b, thread, turn, bit)
+	if unanswered() {
+		p.sleepOnTurn(b, thread, turn, bit)
 	}
 }
 
 // awaitServing sleeps until Head.Serving changes, and says whether that came before the end of b. It never
 // returns early: its caller would count the moments afresh, and frequent pokes would put off a skip for ever.
-func (w *ticketHolder) awaitServing(b bound, bit futexBits, serving ticket) (over bool) {
-	h := w.queue.head
-	thread := lockThreads.claim(w.waiter)
+func (p *place) awaitServing(b bound, bit futexBits, serving ticket) (over bool) {
+	h := p.queue.head
+	thread := lockThreads.claim(p.waiter)
 	defer thread.vacate()
 	for {
-		w.State.Clear(layout.Poked)
+		p.State.Clear(layout.Poked)
 		turn := h.Turn.Load()
-		if over = ticket(h.Serving.Load()) != serving; over || b.err(w.view.seg) != nil {
+		if over = ticket(h.Serving.Load()) != serving; over || b.err(p.view.seg) != nil {
 			return over
 		}
-		w.sleepOnTurn(b, thread, turn, bit)
+		p.sleepOnTurn(b, thread, turn, bit)
 	}
 }
 
 // sleepOnTurn sleeps while Head.Turn holds turn or, without a thread, parks.
-func (w *ticketHolder) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit futexBits) {
+func (p *place) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit futexBits) {
+	roll.Answer(p.listing, crowd())
 	if thread == nil {
-		w.nap.end(false)
-		park(b, []*waiter{w.waiter})
+		p.nap.end(false)
+		park(b, []*waiter{p.waiter})
 		return
 	}
-	word := &w.queue.head.Turn
-	w.nap.prepare()
-	defer w.endSleep(w.beginSleep(b.ctx, word, bit))
-	if _, ok := w.lieDown(layout.OnTurn); !ok {
+	word := &p.queue.head.Turn
+	p.nap.prepare()
+	defer p.endSleep(p.beginSleep(b.ctx, word, bit))
+	if _, ok := p.lieDown(layout.OnTurn); !ok {
 		return
 	}
 	// Signals interrupt the sleep, and are no reason to ask for a call again.
-	for word.Load() == turn && b.err(w.view.seg) == nil {
+	for word.Load() == turn && b.err(p.view.seg) == nil {
 		killpoint.At("ticket/asleep")
-		_ = futexWait(word, turn, bit, w.nap.timeout(b.wakeBy()))
+		_ = futexWait(word, turn, bit, p.nap.timeout(b.wakeBy()))
 	}
 }
 
 // callTicketHolders wakes those who asked to hear of a release.
 func (l *list) callTicketHolders() {
-	const calls = layout.CallNext | layout.CallAll | layout.CallParked
+	const calls = layout.CallNext | layout.CallAll | layout.CallParked | layout.CallListed
 	h := l.head
 	if h.Attention.Load()&calls == 0 {
 		return
@@ -90,9 +91,25 @@ func (l *list) callTicketHolders() {
 	} else if asked&layout.CallNext != 0 {
 		callTurn(&h.Turn, frontBit|ticket(h.Serving.Load()).bit())
 	}
-	if asked&layout.CallParked != 0 {
-		l.pokeWhere(func(e arena.Entry) bool { return e.LockOf.Load() == l.at })
+	if asked&(layout.CallParked|layout.CallListed) != 0 {
+		l.callParked(asked&layout.CallParked == 0)
 	}
+}
+
+// callParked pokes the ticket holders that do not sleep on Head.Turn. Unless all are listed, that takes a search.
+func (l *list) callParked(listed bool) {
+	r := rousal{view: l.view, count: 1}
+	poke := func(e arena.Entry) {
+		if e.LockOf.Load() == l.at && e.State.Load()&layout.Bed != layout.OnTurn {
+			r.poke(e)
+		}
+	}
+	if listed {
+		l.report(roll.Call(l.mem, l.at, func(_ *layout.Listing, e arena.Entry) bool { poke(e); return true }))
+	} else {
+		l.report(arena.InUse(l.mem, poke))
+	}
+	r.flush()
 }
 
 func callTurn(turn *atomic.Uint32, bits futexBits) {

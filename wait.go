@@ -206,7 +206,7 @@ func waitQueued(b bound, queues []*Queue, cond func() bool, c waitConfig, spin t
 			return ended
 		}
 		if c.locked {
-			first.release()
+			first.endHold()
 		}
 		sleep(b, waiters, spin)
 		killpoint.At("wait/awake")
@@ -215,6 +215,7 @@ func waitQueued(b bound, queues []*Queue, cond func() bool, c waitConfig, spin t
 			if err := first.lockFor(relock, first.userHold); err != nil {
 				return err
 			}
+			first.beginHold()
 		}
 	}
 }

@@ -15,7 +15,7 @@ import (
 // is its life in a queue; [layout.State] has the table of its states.
 type waiter struct {
 	arena.Entry
-	block *layout.Block
+	block *ownBlock
 	view  *view
 	queue *Queue
 

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/waitq/waitq/internal/arena"
+	"github.com/waitq/waitq/internal/burst"
 	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/fence"
@@ -25,8 +26,8 @@ type Queue struct {
 	seg      *Segment    // view.seg, one load nearer
 	userHold layout.Hold // what the lock's word holds between Lock and Unlock
 
-	light   fence.Light // whether Unlock needs its fence
-	inBurst tally       // calls of Unlock in the present burst
+	light fence.Light // whether Unlock needs its fence
+	burst burst.Burst
 
 	pacer pacer
 	line  lockLine
@@ -67,6 +68,7 @@ func (s *Segment) bind(head *layout.Head, at layout.Offset) *Queue {
 	q := s.queues[at]
 	if q == nil {
 		q = &Queue{list: *newList(&s.view, head, at), seg: s, userHold: layout.Hold(s.view.self) | layout.UserHold}
+		q.burst.Watch(head)
 		s.queues[at] = q
 	}
 	return q
@@ -90,13 +92,9 @@ func (q *Queue) Len() int {
 	if q.head.Stale.Load() == 0 && q.head.Edits.Load()%2 == 0 {
 		return int(q.head.Count.Load())
 	}
-	n := 0
-	q.report(arena.Entries(q.mem, func(e arena.Entry) {
-		if e.Queue.Load() == q.at && e.State.Load()&layout.Waiting != 0 {
-			n++
-		}
-	}))
-	return n
+	waiting, err := arena.Waiting(q.mem, q.head, q.at)
+	q.report(err)
+	return len(waiting)
 }
 
 // Waiter describes one waiter of a queue.
@@ -116,20 +114,18 @@ func describeWaiter(state layout.State, traits layout.Traits, key uint64) Waiter
 	}
 }
 
-// Waiters returns the waiters now queued, oldest first. It never
-// blocks, and takes time for each waiter in the whole segment.
+// Waiters returns the waiters now queued, oldest first. It never blocks.
 func (q *Queue) Waiters() []Waiter {
 	defer runtime.KeepAlive(q)
 	if !q.Active() {
 		return nil
 	}
-	linked, err := arena.Linked(q.mem, q.at)
+	waiting, err := arena.Waiting(q.mem, q.head, q.at)
 	q.report(err)
+	arena.SortByOrder(waiting)
 	var waiters []Waiter
-	for _, e := range linked {
-		if e.State&layout.Waiting != 0 {
-			waiters = append(waiters, describeWaiter(e.State, e.Traits, e.Key))
-		}
+	for _, e := range waiting {
+		waiters = append(waiters, describeWaiter(e.State, e.Traits, e.Key))
 	}
 	return waiters
 }

@@ -1,6 +1,8 @@
 package shmsync
 
 import (
+	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/burst"
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/shape"
@@ -12,6 +14,26 @@ type account struct {
 	*shape.Account
 	light  fence.Light
 	notice *fence.Notice
+	burst  burst.Burst // units that it takes while others are in line for the gate
+}
+
+func (a *account) open(self waitq.PeerID, ledger *shape.Ledger, gate *waitq.Head) {
+	a.Account, a.notice = ledger.Enrol(self), &ledger.Light
+	a.burst.Watch(shape.LineOf(gate))
+}
+
+// admitted comes after the gate's holder has counted its units.
+func (a *account) admitted() {
+	if a.burst.Queued() {
+		a.burst.Took()
+	}
+}
+
+// gave comes after a release, while the burst is timing.
+func (a *account) gave() {
+	if a.Total() == 0 {
+		a.burst.Gave()
+	}
 }
 
 // takeFirst counts one unit in First, if that is empty. It is then a fence.

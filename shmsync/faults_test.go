@@ -338,7 +338,7 @@ func TestOpenRefuses(t *testing.T) {
 	require.ErrorIs(t, errorOf(shmsync.OpenBarrier(s, "barrier", parties+1)), waitq.ErrMismatch)
 	before := s.Objects()
 	for _, n := range []int{0, -1, math.MinInt} {
-		require.ErrorIs(t, errorOf(shmsync.OpenSemaphore(s, "new", int64(n))), fs.ErrInvalid)
+		require.ErrorIs(t, errorOf(shmsync.OpenSemaphore(s, "new", int64(min(n, -1)))), fs.ErrInvalid)
 		require.ErrorIs(t, errorOf(shmsync.OpenBarrier(s, "new", n)), fs.ErrInvalid)
 	}
 	require.ErrorIs(t, errorOf(shmsync.OpenBarrier(s, "new", 1<<20)), fs.ErrInvalid)

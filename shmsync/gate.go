@@ -9,6 +9,7 @@ import (
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/fence"
+	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
 )
 
@@ -18,11 +19,12 @@ import (
 type gate struct {
 	lock   *waitq.Queue
 	drain  *waitq.Queue
+	line   *layout.Head // lock's
 	notice *fence.Notice
 }
 
 func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (g gate, err error) {
-	g.notice = &ledger.Light
+	g.line, g.notice = shape.LineOf(lock), &ledger.Light
 	var lockErr, drainErr error
 	g.lock, lockErr = s.Bind(lock)
 	g.drain, drainErr = s.Bind(drain)
@@ -31,12 +33,17 @@ func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (
 
 // await waits on drain until cond is true. A holder may leave without a fence, so once
 // this is queued it does the waiter's half of package fence. Nobody else waits there.
+//
+// If ctx ends a wait, it returns that error even though cond may have come true since.
 func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption) error {
 	var secondLook *time.Timer
-	announced := false
+	announced, waited := false, false
 	err := g.drain.Wait(ctx, func() bool {
-		if ok := cond(); ok || announced || g.drain.Len() == 0 {
-			return ok
+		if cond() {
+			return true
+		}
+		if waited = true; announced || g.drain.Len() == 0 {
+			return false
 		}
 		announced = true
 		again, ok := fence.Heavy(g.notice), cond()
@@ -48,12 +55,17 @@ func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption)
 	if secondLook != nil {
 		secondLook.Stop()
 	}
+	if err == nil && waited {
+		return ctx.Err()
+	}
 	return err
 }
 
 const (
 	// patience is how long a Try call waits for a peer that is passing through the gate, and may be stopped there.
 	patience = 35 * time.Millisecond
+	// impatience is the same once others are in line, since TryLock may then wait as well.
+	impatience = 5 * time.Millisecond
 	// passage is how long that takes a peer that stays on its CPU.
 	passage = 20 * time.Microsecond
 )
@@ -64,6 +76,8 @@ func (g gate) tryEnter(hopeless func() bool) bool {
 	for start := clock.Now(); !g.lock.TryLock(); {
 		switch waited := clock.Now().Sub(start); {
 		case hopeless() || g.drain.Active() || waited > patience:
+			return false
+		case waited > impatience && g.line.Hungry.Load() != layout.No:
 			return false
 		case waited < passage:
 			runtime.Gosched()

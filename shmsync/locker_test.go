@@ -128,3 +128,55 @@ func TestStd(t *testing.T) {
 	require.NoError(t, peer.Close())
 	require.PanicsWithError(t, waitq.ErrClosed.Error(), shmsync.Std(h.Mutex).Lock)
 }
+
+func TestTryCallsSucceedOnceTheHolderIsReaped(t *testing.T) {
+	s := role.Stage(t)
+	h := s.Own
+	tryToWrite := trying(h.RWMutex.TryLock, h.RWMutex.Unlock)
+	for range 15 {
+		for _, c := range []struct {
+			held string
+			rival
+		}{
+			{"Mutex.Lock", trying(h.Mutex.TryLock, h.Mutex.Unlock)},
+			{"RWMutex.Lock", tryToWrite},
+			{"RWMutex.RLock", tryToWrite},
+			{"RWMutex.Lock", trying(h.RWMutex.TryRLock, h.RWMutex.RUnlock)},
+			{"Semaphore.Acquire 1", trying(func() bool { return h.Semaphore.TryAcquire(permits) }, func() { h.Semaphore.Release(permits) })},
+		} {
+			holder := s.Spawn()
+			holder.Do("%s", c.held)
+			require.False(t, c.take(s.Ctx), c.held)
+			holder.Process.Kill()
+			require.True(t, c.take(s.Ctx), c.held)
+			c.give()
+		}
+	}
+}
+
+func TestCancelledWaiterTakesNothingThatIsReleasedAfterwards(t *testing.T) {
+	s := role.Stage(t)
+	peer, h := s.Join()
+	acquire := func(sem *shmsync.Semaphore) func(context.Context) error {
+		return func(ctx context.Context) error { return sem.Acquire(ctx, permits) }
+	}
+	for name, c := range map[string]struct {
+		hold rival
+		wait func(context.Context) error
+	}{
+		"Mutex":     {lockMutex(s.Own), h.Mutex.Lock},
+		"reader":    {lockRWMutex(s.Own), h.RWMutex.RLock},
+		"writer":    {waiting(s.Own.RWMutex.RLock, s.Own.RWMutex.RUnlock), h.RWMutex.Lock},
+		"Semaphore": {waiting(acquire(s.Own.Semaphore), func() { s.Own.Semaphore.Release(permits) }), acquire(h.Semaphore)},
+	} {
+		for range 30 {
+			require.True(t, c.hold.take(s.Ctx), name)
+			ctx, cancel := context.WithCancel(s.Ctx)
+			result := start(func() error { return c.wait(ctx) })
+			s.AwaitSleepers(peer.Self(), 1)
+			cancel()
+			c.hold.give()
+			require.ErrorIs(t, result(), context.Canceled, name)
+		}
+	}
+}

@@ -36,6 +36,7 @@ type handles struct {
 	Tokens     tokens
 	Inner      inner
 	Sandbox    sandbox
+	Slow       slow
 }
 
 type stage = remote.Stage[handles]

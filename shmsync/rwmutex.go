@@ -41,12 +41,12 @@ func OpenRWMutex(s *waitq.Segment, name string) (*RWMutex, error) {
 	if err != nil {
 		return nil, err
 	}
-	own := shared.Readers.Enrol(s.Self())
-	g, err := bindGate(s, &shared.Gate, &shared.Drain, &shared.Readers)
-	if err != nil {
+	m := &RWMutex{race: race.For(name), shared: shared, self: s.Self(), object: o}
+	m.own.open(m.self, &shared.Readers, &shared.Gate)
+	if m.gate, err = bindGate(s, &shared.Gate, &shared.Drain, &shared.Readers); err != nil {
 		return nil, err
 	}
-	return &RWMutex{race: race.For(name), shared: shared, own: account{Account: own, notice: g.notice}, self: s.Self(), gate: g, object: o}, nil
+	return m, nil
 }
 
 // RLock waits until no writer holds the lock or is ahead in line, and takes it for reading.
@@ -54,7 +54,7 @@ func (m *RWMutex) RLock(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if m.shared.Toll.Load() == shape.Free { // count, spelled out to save a call
+	if m.shared.Toll.Load() == shape.Free && (!m.own.burst.Queued() || m.own.burst.Overtake()) { // count, spelled out to save a call
 		if !m.own.takeFirst() {
 			m.own.Held.Add(1)
 		}
@@ -70,7 +70,8 @@ func (m *RWMutex) RLock(ctx context.Context) error {
 	return nil
 }
 
-// TryRLock takes the lock for reading, unless a writer holds it or is waiting for readers to leave.
+// TryRLock takes the lock for reading, unless a writer holds it or is waiting for readers
+// to leave. Like [Mutex.TryLock], it does not overtake a waiter without limit.
 func (m *RWMutex) TryRLock() bool {
 	if m.count() {
 		if m.confirm() {
@@ -85,9 +86,9 @@ func (m *RWMutex) TryRLock() bool {
 	return true
 }
 
-// count is R1, unless the toll is already known.
+// count is R1, unless the toll is already known or the line at the gate must go first.
 func (m *RWMutex) count() bool {
-	free := m.shared.Toll.Load() == shape.Free
+	free := m.shared.Toll.Load() == shape.Free && (!m.own.burst.Queued() || m.own.burst.Overtake())
 	if free && !m.own.takeFirst() {
 		m.own.Held.Add(1)
 	}
@@ -111,6 +112,7 @@ func (m *RWMutex) payToll() {
 	}
 	m.own.Held.Add(1)
 	killpoint.At("rwmutex/admitted")
+	m.own.admitted()
 	m.race.Acquire()
 	m.gate.lock.Unlock()
 }
@@ -124,6 +126,9 @@ func (m *RWMutex) RUnlock() {
 		m.object.Misuse("RUnlock by a peer that does not hold a read lock")
 	}
 	killpoint.At("rwmutex/uncounted")
+	if m.own.burst.Timing() {
+		m.own.gave()
+	}
 	if m.gate.drain.Active() {
 		m.gate.drain.Wake()
 	}
@@ -146,7 +151,8 @@ func (m *RWMutex) Lock(ctx context.Context) error {
 	return nil
 }
 
-// TryLock takes the lock for writing, unless a live peer holds it or is taking it.
+// TryLock takes the lock for writing, unless a live peer holds it or is
+// taking it. Like [Mutex.TryLock], it does not overtake a waiter without limit.
 func (m *RWMutex) TryLock() bool {
 	if !m.gate.lock.TryLock() {
 		return false
@@ -171,7 +177,7 @@ func (m *RWMutex) barReaders() {
 // drained is W2.
 func (m *RWMutex) drained() bool {
 	for owner, a := range m.shared.Readers.All() {
-		if a.Total() > 0 && m.object.Alive(owner) {
+		if a.Total() > 0 && !m.object.Gone(owner) {
 			return false
 		}
 	}

@@ -44,10 +44,11 @@ const tenure = 4 * time.Microsecond
 
 // OpenSemaphore returns the semaphore with a name, and creates it with all its permits
 // free if need be. If it exists with another number of permits, that is [waitq.ErrMismatch].
+// One with no permits admits nobody.
 func OpenSemaphore(s *waitq.Segment, name string, permits int64) (*Semaphore, error) {
 	o := shape.Object{Segment: s, Kind: shape.KindSemaphore, Name: name}
-	if permits < 1 {
-		return nil, o.Errorf("%w: it needs at least one permit, not %d", fs.ErrInvalid, permits)
+	if permits < 0 {
+		return nil, o.Errorf("%w: %d permits is a negative number", fs.ErrInvalid, permits)
 	}
 	shared, err := shape.Open(o, func(fresh *shape.Semaphore) { fresh.Permits = permits })
 	if err != nil {
@@ -56,20 +57,21 @@ func OpenSemaphore(s *waitq.Segment, name string, permits int64) (*Semaphore, er
 	if has := shared.Permits; has != permits {
 		return nil, o.Errorf("%w: it has %d permits, not %d", waitq.ErrMismatch, has, permits)
 	}
-	own := shared.Holders.Enrol(s.Self())
-	g, err := bindGate(s, &shared.Gate, &shared.Drain, &shared.Holders)
-	if err != nil {
+	sem := &Semaphore{race: race.For(name), shared: shared, permits: permits, object: o}
+	sem.own.open(s.Self(), &shared.Holders, &shared.Gate)
+	if sem.gate, err = bindGate(s, &shared.Gate, &shared.Drain, &shared.Holders); err != nil {
 		return nil, err
 	}
-	return &Semaphore{race: race.For(name), shared: shared, own: account{Account: own, notice: g.notice}, permits: permits, gate: g, object: o}, nil
+	return sem, nil
 }
 
 // Acquire waits for n permits and takes them together. Asking for more than the semaphore has is [fs.ErrInvalid].
+// If ctx ends while it waits, it takes nothing, even if the permits have come since.
 func (s *Semaphore) Acquire(ctx context.Context, n int64) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if n == 1 && s.own.Room() > 0 && s.own.takeFirst() && (s.confirm() || s.backOut(n)) {
+	if n == 1 && !s.own.burst.Queued() && s.own.Room() > 0 && s.own.takeFirst() && (s.confirm() || s.backOut(n)) {
 		return nil
 	}
 	return s.acquireSlow(ctx, n)
@@ -82,7 +84,7 @@ func (s *Semaphore) acquireSlow(ctx context.Context, n int64) error {
 	if n <= 0 {
 		return s.takeNone(n)
 	}
-	if s.take(n) {
+	if s.takeLeased(n) {
 		return nil
 	}
 	if err := s.gate.lock.Lock(ctx); err != nil {
@@ -91,15 +93,20 @@ func (s *Semaphore) acquireSlow(ctx context.Context, n int64) error {
 	defer s.gate.lock.Unlock()
 	taken := false
 	err := s.gate.await(ctx, func() bool { taken = s.lease(n); return taken }, waitq.Key(uint64(n)))
-	if taken {
+	switch {
+	case !taken:
+	case err == nil || s.object.Err() != nil:
 		return nil
+	default:
+		s.Release(n)
 	}
 	return err
 }
 
 // TryAcquire takes n permits if they are free and no earlier request is waiting for permits.
+// Like [Mutex.TryLock], it does not overtake a waiter without limit.
 func (s *Semaphore) TryAcquire(n int64) bool {
-	if s.take(n) {
+	if s.takeLeased(n) {
 		return true
 	}
 	if n <= 0 {
@@ -118,6 +125,11 @@ func (s *Semaphore) takeNone(n int64) error {
 		s.object.Misuse("a negative number of permits")
 	}
 	return s.object.Err()
+}
+
+// takeLeased is take for a newcomer, who must not overtake the line at the gate for long.
+func (s *Semaphore) takeLeased(n int64) bool {
+	return n > 0 && n <= s.own.Room() && (!s.own.burst.Queued() || s.own.burst.Overtake()) && s.take(n)
 }
 
 // take takes n permits out of this peer's lease (T1). Acquire spells out the usual case, which saves a call.
@@ -157,6 +169,7 @@ func (s *Semaphore) lease(n int64) bool {
 		s.own.Lease.Store(held + n)
 		killpoint.At("semaphore/leased")
 		if s.take(n) { // unless another goroutine of this peer was quicker
+			s.own.admitted()
 			return true
 		}
 	}
@@ -198,6 +211,9 @@ func (s *Semaphore) Release(n int64) {
 		return
 	}
 	killpoint.At("semaphore/released")
+	if s.own.burst.Timing() {
+		s.own.gave()
+	}
 	if s.gate.drain.Active() {
 		s.gate.drain.Wake()
 	}
@@ -207,7 +223,7 @@ func (s *Semaphore) Release(n int64) {
 func (s *Semaphore) Available() int64 {
 	free := s.permits
 	for owner, a := range s.shared.Holders.All() {
-		if held := a.Total(); held > 0 && s.object.Alive(owner) {
+		if held := a.Total(); held > 0 && !s.object.Gone(owner) {
 			free -= min(held, free)
 		}
 	}

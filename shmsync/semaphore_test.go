@@ -167,3 +167,13 @@ func TestSemaphoreAgainstASequentialModel(t *testing.T) {
 		}
 	})
 }
+
+func TestSemaphoreWithoutPermitsAdmitsNobody(t *testing.T) {
+	s := role.Stage(t)
+	sem, err := shmsync.OpenSemaphore(s.Segment, "none", 0)
+	require.NoError(t, err)
+	require.ErrorIs(t, sem.Acquire(s.Ctx, 1), fs.ErrInvalid)
+	require.False(t, sem.TryAcquire(1))
+	require.Zero(t, sem.Available())
+	require.ErrorIs(t, errorOf(shmsync.OpenSemaphore(s.Segment, "none", 1)), waitq.ErrMismatch)
+}

@@ -4,6 +4,7 @@ package arena
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 
 	"github.com/waitq/waitq/internal/fault"
@@ -15,10 +16,10 @@ import (
 // Block returns the block that ref refers to.
 func Block(m *shm.Mapping, ref layout.Ref) (*layout.Block, error) {
 	b, err := shm.At[layout.Block](m, ref)
-	if err != nil || b.Self != ref {
+	if errors.Is(err, fault.ErrCorrupt) || err == nil && b.Self != ref {
 		return nil, fault.Corruptf("the block of entries at offset %d is damaged", ref.Offset())
 	}
-	return b, nil
+	return b, err
 }
 
 // NewBlock adds a block that belongs to owner.
@@ -47,9 +48,7 @@ func NewBlock(m *shm.Mapping, owner layout.PeerID) (*layout.Block, error) {
 }
 
 // Blocks visits every block.
-func Blocks(m *shm.Mapping, visit func(*layout.Block)) error {
-	return BlocksWhile(m, func() bool { return true }, visit)
-}
+func Blocks(m *shm.Mapping, visit func(*layout.Block)) error { return BlocksWhile(m, always, visit) }
 
 // BlocksWhile is [Blocks] for as long as wanted returns true.
 func BlocksWhile(m *shm.Mapping, wanted func() bool, visit func(*layout.Block)) error {

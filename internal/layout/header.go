@@ -80,7 +80,8 @@ type Header struct {
 
 	ExitQueue Head
 	Events    [32]atomic.Uint64 // indexed by Event
-	_         [3456]byte
+	_         [2432]byte
+	Roll      [RollRoots]Roll
 
 	Names [NameRoots]Word32[Ref] // the roots of the directory
 	Cards [MaxPeers]Word32[Ref]

@@ -45,6 +45,7 @@ func TestStructuresAreAsDocumented(t *testing.T) {
 	for structure, size := range map[reflect.Type]uintptr{
 		reflect.TypeFor[Header](): 86016, reflect.TypeFor[Card](): 448, reflect.TypeFor[Head](): 128,
 		reflect.TypeFor[Block](): 4096, reflect.TypeFor[Entry](): 64, reflect.TypeFor[Name](): 48, reflect.TypeFor[Object](): 40,
+		reflect.TypeFor[Roll](): 256, reflect.TypeFor[Listing](): 16,
 	} {
 		assert.Equal(t, size, structure.Size(), structure.Name())
 		assert.Equal(t, row.FindAllString(section(t, structure.Name()), -1), rowsOf(structure, 0, ""), structure.Name())
@@ -68,6 +69,7 @@ func TestBitsAreAsDocumented(t *testing.T) {
 	})...)
 	rows = append(rows, bitRows(map[string]Attention{
 		"CallNext": CallNext, "CallAll": CallAll, "CallParked": CallParked, "Tidy": Tidy, "Retest": Retest, "Retesting": Retesting,
+		"CallListed": CallListed,
 	})...)
 	documented := regexp.MustCompile("(?m)^\\| 0x\\w+ \\| `\\w+` \\| `\\w+` \\|").FindAllString(section(t, "Bits"), -1)
 	assert.ElementsMatch(t, documented, rows)

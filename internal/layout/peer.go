@@ -59,6 +59,23 @@ type Life [Lanes]struct {
 // Seen is the clock.Coarse at which a patrol last found the slot's peer alive.
 func (l *Life) Seen() *Word32[uint32] { return &l[0].note }
 
+// Busy is the Ref of the first block in the peer's chain of those that have entries in use.
+func (l *Life) Busy() *Word32[uint32] { return &l[1].note }
+
+// indexer names the slot's latest peer that keeps Busy and answers CallListed. A peer of the first release does neither.
+func (l *Life) indexer() *Word32[uint32] { return &l[2].note }
+
+func indexMark(id PeerID) uint32 { return uint32(id.Serial()) | 1<<31 }
+
+// BeginIndex says, before it is alive, that a peer is [Header.Indexed].
+func (h *Header) BeginIndex(id PeerID) {
+	h.Lives[id.Slot()].Busy().Store(0)
+	h.Lives[id.Slot()].indexer().Store(indexMark(id))
+}
+
+// Indexed says whether a peer keeps [Life.Busy] and answers [CallListed].
+func (h *Header) Indexed(id PeerID) bool { return h.Lives[id.Slot()].indexer().Load() == indexMark(id) }
+
 // Card holds the rest of what is known about a slot's peer. It stays with the slot.
 type Card struct {
 	Self    Ref

@@ -72,10 +72,11 @@ type Attention uint32
 const (
 	CallNext   Attention = 1 << iota // wake the ticket holder whose turn it is
 	CallAll                          // wake every ticket holder that sleeps on Turn
-	CallParked                       // wake every ticket holder that is parked behind a Bell
+	CallParked                       // wake every ticket holder that is parked behind a Bell, by a search
 	Tidy                             // look at Stale
 	Retest                           // the mark of a wake that gave up: poke every waiter
 	Retesting                        // a holder has taken that mark, and has not finished
+	CallListed                       // wake those that are parked and on the Roll
 )
 
 // BlockEntries is the number of entries in a Block.
@@ -83,14 +84,15 @@ const BlockEntries = 63
 
 // Block is a batch of one peer's entries. When that peer has gone, another may adopt it.
 type Block struct {
-	Self    Ref
-	Next    Word32[Ref] // the next older block
-	Owner   Word64[PeerID]
-	Ordinal Word32[uint32] // the owner's number for it
-	Used    Word32[uint32] // entries from this index on have never been used
-	Ready   atomic.Uint64  // one bit for each entry that the owner's Bell was rung for
-	Told    Word64[PeerID] // a peer of whose exit these entries have been told
-	_       [24]byte
+	Self     Ref
+	Next     Word32[Ref] // the next older block
+	Owner    Word64[PeerID]
+	Ordinal  Word32[uint32] // the owner's number for it
+	Used     Word32[uint32] // entries from this index on have never been used
+	Ready    atomic.Uint64  // one bit for each entry that the owner's Bell was rung for
+	Told     Word64[PeerID] // a peer of whose exit these entries have been told
+	NextBusy Word32[Ref]    // the next in its owner's chain from Life.Busy
+	_        [20]byte
 
 	Entries [BlockEntries]Entry
 }

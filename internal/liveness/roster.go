@@ -87,6 +87,7 @@ func Introduce(m *shm.Mapping, id layout.PeerID) (*layout.Card, error) {
 	}
 	card.Bell.Asleep.Store(0)
 	card.Peer.Store(id)
+	m.Header.BeginIndex(id)
 	return card, nil
 }
 
@@ -100,10 +101,10 @@ func (r Roster) Admit(id layout.PeerID) {
 func Card(m *shm.Mapping, id layout.PeerID) (*layout.Card, error) {
 	ref := m.Header.Cards[id.Slot()].Load()
 	card, err := shm.At[layout.Card](m, ref)
-	if err != nil || card.Self != ref {
+	if errors.Is(err, fault.ErrCorrupt) || err == nil && card.Self != ref {
 		return nil, fault.Corruptf("the card of slot %d is damaged", id.Slot())
 	}
-	return card, nil
+	return card, err
 }
 
 // PIDSpace identifies this process's PID namespace, or is zero if that is unknown.

@@ -5,6 +5,7 @@ import (
 	"math"
 	"sync"
 	"sync/atomic"
+	"unsafe"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/killpoint"
@@ -25,6 +26,9 @@ func (e *Extent) Cover(id waitq.PeerID) { e.slots.Raise(uint64(id.Slot()) + 1) }
 
 // Len is at most Slots, even after damage.
 func (e *Extent) Len() int { return int(min(e.slots.Load(), Slots)) }
+
+// LineOf returns what a Head is made of, so that a gate can see who is in line.
+func LineOf(h *waitq.Head) *layout.Head { return (*layout.Head)(unsafe.Pointer(h)) }
 
 // Ledger records how much each peer holds. Only that peer changes
 // its count, so there is nothing to repair: a dead peer's does not count.

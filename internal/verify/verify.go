@@ -12,6 +12,7 @@ import (
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
+	"github.com/waitq/waitq/internal/roll"
 	"github.com/waitq/waitq/internal/shm"
 )
 
@@ -28,7 +29,7 @@ func Segment(m *shm.Mapping, bound ...layout.Offset) error {
 	for _, at := range bound {
 		c.names[at] = ""
 	}
-	for _, check := range []func() error{m.CheckSize, c.header, c.seats, c.blocks, c.directory, c.overlaps, c.queues} {
+	for _, check := range []func() error{m.CheckSize, c.header, c.seats, c.blocks, c.roll, c.directory, c.overlaps, c.queues} {
 		if err := check(); err != nil {
 			return err
 		}
@@ -69,6 +70,11 @@ func (c *checker) seats() error {
 		if err != nil {
 			return err
 		}
+		if busy := layout.Ref(h.Lives[slot].Busy().Load()); busy != 0 {
+			if _, err := arena.Block(c.mem, busy); err != nil {
+				return err
+			}
+		}
 		c.parts = append(c.parts, shm.Extent{At: card.Self.Offset(), Size: shm.SizeOf[layout.Card]()})
 	}
 	return nil
@@ -87,6 +93,11 @@ func (c *checker) block(b *layout.Block) error {
 	if !c.known(b.Owner.Load()) || b.Used.Load() > layout.BlockEntries {
 		return fault.Corruptf("the block of entries at offset %d is damaged", b.Self.Offset())
 	}
+	if next := b.NextBusy.Load(); next != 0 {
+		if _, err := arena.Block(c.mem, next); err != nil {
+			return err
+		}
+	}
 	for i := range b.Entries {
 		e := arena.EntryOf(b, i)
 		state, queue := e.State.Load(), e.Queue.Load()
@@ -99,6 +110,38 @@ func (c *checker) block(b *layout.Block) error {
 		}
 		if _, listed := c.names[queue]; queue != 0 && !listed {
 			c.names[queue] = ""
+		}
+	}
+	return nil
+}
+
+func (c *checker) roll() error {
+	var pending []*layout.Roll
+	for i := range c.mem.Header.Roll {
+		pending = append(pending, &c.mem.Header.Roll[i])
+	}
+	for seen := map[layout.Ref]bool{}; len(pending) > 0; pending = pending[1:] {
+		for i := range pending[0].Listings {
+			if ref := layout.Ref(pending[0].Listings[i].Holder.Load()); ref != 0 {
+				if _, err := shm.At[layout.Entry](c.mem, ref); err != nil {
+					return fmt.Errorf("the roll of ticket holders: %w", err)
+				}
+			}
+		}
+		for i := range pending[0].Children {
+			ref := pending[0].Children[i].Load()
+			if ref == 0 {
+				continue
+			}
+			node, err := roll.Node(c.mem, ref)
+			if err != nil {
+				return err
+			}
+			if seen[ref] {
+				return fault.Corruptf("the roll of ticket holders runs in a circle")
+			}
+			seen[ref], pending = true, append(pending, node)
+			c.parts = append(c.parts, shm.Extent{At: ref.Offset(), Size: shm.SizeOf[layout.Roll]()})
 		}
 	}
 	return nil

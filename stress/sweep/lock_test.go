@@ -9,6 +9,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/layout"
 )
 
 // guarded is a queue's lock and a word that says who is half-way through an update under it.
@@ -192,5 +193,40 @@ var _ = register(scenario{
 		}))
 		s.until(finished.Load)
 		s.succeed(updater(s.ctx, s.join()))
+	},
+})
+
+// The victim is the first in line for whom the roll's root has no room.
+var _ = register(scenario{
+	name: "lock-long-line", victim: updateAtOnce,
+	play: func(s *stage) {
+		var line []*call
+		require.NoError(s, openGuarded(s.join().peer).update(s.ctx, func() {
+			for range layout.RollListings {
+				line = append(line, updater(s.ctx, s.join()))
+			}
+			s.resume()
+		}))
+		s.succeed(line...)
+	},
+})
+
+// latecomer, if set, holds up the next survivor that goes to sleep with a ticket, until it is closed.
+var latecomer atomic.Pointer[chan struct{}]
+
+// The victim overtakes a ticket holder that has been called and does not come.
+var _ = register(scenario{
+	name: "lock-overtake", victim: updateAtOnce, repair: repairGuarded, probe: probeGuarded,
+	play: func(s *stage) {
+		var late *call
+		come := make(chan struct{})
+		require.NoError(s, openGuarded(s.join().peer).update(s.ctx, func() {
+			latecomer.Store(&come)
+			late = updater(s.ctx, s.join())
+			s.until(func() bool { return latecomer.Load() == nil })
+		}))
+		s.finish()
+		close(come)
+		s.succeed(late)
 	},
 })

@@ -89,7 +89,7 @@ type pairing struct {
 }
 
 // routine is the protocols that any repairer runs, however far the victim had got.
-var routine = []string{"watch", "retire", "rouse", "bell", "join", "lock", "ticket", "block", "alloc"}
+var routine = []string{"watch", "retire", "rouse", "bell", "join", "lock", "ticket", "roll", "block", "alloc"}
 
 func protocol(point killpoint.Name) string {
 	name, _, _ := strings.Cut(string(point), "/")

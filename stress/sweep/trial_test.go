@@ -72,6 +72,11 @@ func waitAtCurtain(point killpoint.Name) {
 		curtain.RLock()
 		curtain.RUnlock() //nolint:staticcheck // only passes through
 	}
+	if point == "ticket/asleep" {
+		if come := latecomer.Swap(nil); come != nil {
+			<-*come
+		}
+	}
 }
 
 // director runs a trial.

@@ -1,0 +1,122 @@
+package waitq
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/layout"
+)
+
+// This file lets any number of a peer's goroutines wait for a lock with one ticket (spin.go) and one thread.
+
+// door admits one goroutine at a time, oldest first, to the peer's place in the line. The place is
+// kept while any wait at the door: the next may not run for a long time, and must not lose by that.
+type door struct {
+	mu      sync.Mutex
+	callers int           // inside or waiting
+	inside  chan struct{} // a semaphore
+
+	place place // belongs to whoever is inside, or else to the last caller to go
+}
+
+// lockLine is a queue's doors. Calls that cannot wait long have their own.
+type lockLine struct{ front, side door }
+
+func (l *lockLine) door(p purpose) *door {
+	switch {
+	case clock.Bubbled(): // it could neither share a channel nor time out on one
+		return new(door)
+	case p == wakeLocks:
+		return &l.side
+	}
+	return &l.front
+}
+
+func (q *Queue) queueUp(b bound, hold layout.Hold, p purpose) (err error) {
+	var own *waiter
+	if p == callerLocks {
+		own = q.newLockWaiter() // already now, so that an observer sees it wait
+	}
+	d := q.line.door(p)
+	d.arrive()
+	if err := b.enter(d.inside); err != nil {
+		own.discard()
+		d.depart(false)
+		return err
+	}
+	locked := false
+	defer func() { d.depart(locked); <-d.inside }()
+	if !d.occupy(q, own) {
+		return q.pollFor(b, hold)
+	}
+	err = d.place.awaitTurn(b, hold)
+	locked = err == nil
+	return err
+}
+
+func (d *door) arrive() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.callers++; d.inside == nil {
+		d.inside = make(chan struct{}, 1)
+	}
+}
+
+// occupy sees that the peer has a place, for a caller that may have an entry of its own. It returns false if there is no room for one.
+func (d *door) occupy(q *Queue, own *waiter) bool {
+	if d.place.waiter != nil {
+		if own != nil {
+			d.place.Since.Put(own.Since.Load())
+			own.discard()
+		}
+		return true
+	}
+	if own == nil {
+		own = q.newLockWaiter()
+	}
+	if own != nil {
+		d.place.join(own)
+	}
+	return own != nil
+}
+
+// depart leaves the place to the next caller, at the back of the line if this one has had the turn, or else gives it up.
+func (d *door) depart(locked bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.callers--; d.callers == 0 && d.place.waiter != nil {
+		d.place.leave(locked)
+	} else if locked {
+		d.place.requeue()
+	}
+}
+
+// newLockWaiter returns nil if the segment has no room for another entry.
+func (q *Queue) newLockWaiter() *waiter {
+	w, err := q.seg.pool.get()
+	if err != nil {
+		q.reportUnlessFull(err)
+		return nil
+	}
+	w.begin(q, waitConfig{traits: layout.WatchExits}, q.at)
+	return w
+}
+
+func (v *view) reportUnlessFull(err error) {
+	if !errors.Is(err, ErrNoSpace) {
+		v.report(err)
+	}
+}
+
+// pollFor keeps the lock usable in a segment that is too full to sleep in.
+func (q *Queue) pollFor(b bound, hold layout.Hold) error {
+	for mine := q.lastTicket(); ; clock.Sleep(moment) {
+		if locked, _ := q.try(mine, hold); locked {
+			return nil
+		}
+		if err := b.err(q.seg); err != nil {
+			return err
+		}
+	}
+}

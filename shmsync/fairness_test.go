@@ -1,0 +1,151 @@
+package shmsync_test
+
+import (
+	"context"
+	"os/exec"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/internal/testproc/host"
+	"github.com/waitq/waitq/internal/testproc/remote"
+)
+
+// This file is a waiter that is slow to run, beside a rival that is always ready.
+
+const mostOvertakes = 10
+
+// slow is that waiter's calls.
+type slow struct{}
+
+func (slow) Compute(n int) { host.Compute(context.Background(), n) }
+
+func spawnBusy(s *stage) *remote.Peer {
+	p := s.SpawnWith(func(cmd *exec.Cmd) { cmd.Env = append(cmd.Env, "GOMAXPROCS=1") })
+	p.Do("Slow.Compute 3")
+	return p
+}
+
+// rival is one way of taking something, and of giving it back.
+type rival struct {
+	take func(context.Context) bool
+	give func()
+}
+
+func waiting(lock func(context.Context) error, give func()) rival {
+	return rival{func(ctx context.Context) bool { return lock(ctx) == nil }, give}
+}
+
+func trying(try func() bool, give func()) rival {
+	return rival{func(context.Context) bool { return try() }, give}
+}
+
+func hurrying(lock func(context.Context) error, give func()) rival {
+	return waiting(func(ctx context.Context) error {
+		ctx, cancel := context.WithTimeout(ctx, 200*time.Microsecond)
+		defer cancel()
+		return lock(ctx)
+	}, give)
+}
+
+// overtakes has r hold for a millisecond at a time, from just after release until served returns. It counts the holds.
+func (r rival) overtakes(s *stage, release, served func()) int64 {
+	ctx, cancel := context.WithCancel(s.Ctx)
+	var holds atomic.Int64
+	ended := start(func() error {
+		for release(); ctx.Err() == nil && holds.Load() <= mostOvertakes; {
+			if r.take(ctx) {
+				holds.Add(1)
+				time.Sleep(time.Millisecond)
+				r.give()
+			}
+		}
+		return nil
+	})
+	served()
+	cancel()
+	_ = ended() // always nil
+	return holds.Load()
+}
+
+// contest is a waiter's call, which first waits for the inner lock or the write lock that block takes.
+type contest struct {
+	call, undo string
+	block      func(handles) rival
+	rivals     map[string]func(handles) rival
+}
+
+func lockMutex(h handles) rival   { return waiting(h.Mutex.Lock, h.Mutex.Unlock) }
+func lockRWMutex(h handles) rival { return waiting(h.RWMutex.Lock, h.RWMutex.Unlock) }
+
+func tryRWMutex(h handles) rival { return trying(h.RWMutex.TryLock, h.RWMutex.Unlock) }
+
+var contests = []contest{
+	{"Mutex.Lock", "Mutex.Unlock", lockMutex, map[string]func(handles) rival{
+		"Lock":            lockMutex,
+		"TryLock":         func(h handles) rival { return trying(h.Mutex.TryLock, h.Mutex.Unlock) },
+		"short deadlines": func(h handles) rival { return hurrying(h.Mutex.Lock, h.Mutex.Unlock) },
+	}},
+	{"RWMutex.RLock", "RWMutex.RUnlock", lockRWMutex, map[string]func(handles) rival{"Lock": lockRWMutex, "TryLock": tryRWMutex}},
+	{"RWMutex.Lock", "RWMutex.Unlock", lockRWMutex, map[string]func(handles) rival{
+		"Lock":     lockRWMutex,
+		"RLock":    func(h handles) rival { return waiting(h.RWMutex.RLock, h.RWMutex.RUnlock) },
+		"TryRLock": func(h handles) rival { return trying(h.RWMutex.TryRLock, h.RWMutex.RUnlock) },
+	}},
+	{
+		"Semaphore.Acquire 4", "Semaphore.Release 4",
+		func(h handles) rival { return waiting(h.Inner[semaphoreGate].Lock, h.Inner[semaphoreGate].Unlock) },
+		map[string]func(handles) rival{
+			"Acquire": func(h handles) rival {
+				return waiting(func(ctx context.Context) error { return h.Semaphore.Acquire(ctx, 1) }, func() { h.Semaphore.Release(1) })
+			},
+			"TryAcquire": func(h handles) rival {
+				return trying(func() bool { return h.Semaphore.TryAcquire(1) }, func() { h.Semaphore.Release(1) })
+			},
+		},
+	},
+}
+
+func TestBusyWaiterIsSeldomOvertaken(t *testing.T) {
+	for _, c := range contests {
+		for name, rival := range c.rivals {
+			t.Run(c.call+" by "+name, func(t *testing.T) {
+				s := role.Stage(t)
+				p, block := spawnBusy(s), c.block(s.Own)
+				require.True(t, block.take(s.Ctx))
+				p.Block("%s", c.call)
+				require.LessOrEqual(t, rival(s.Own).overtakes(s, block.give, func() { p.Expect(ok) }), int64(mostOvertakes))
+				p.Do("%s", c.undo)
+			})
+		}
+	}
+}
+
+func TestStoppedWaiterIsGivenUpAndComesBack(t *testing.T) {
+	for _, c := range contests {
+		for name, rival := range c.rivals {
+			if name == "short deadlines" {
+				continue
+			}
+			t.Run(c.call+" by "+name, func(t *testing.T) {
+				t.Parallel()
+				s := role.Stage(t)
+				p, block, r := s.Spawn(), c.block(s.Own), rival(s.Own)
+				require.True(t, block.take(s.Ctx))
+				p.Block("%s", c.call)
+				p.Stop()
+				block.give()
+				for range 3 * mostOvertakes {
+					testproc.Eventually(t, "the rival has its way", func() bool { return r.take(s.Ctx) })
+					time.Sleep(time.Millisecond)
+					r.give()
+				}
+				p.Continue()
+				p.Expect(ok)
+			})
+		}
+	}
+}
