@@ -7,7 +7,9 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"reflect"
 	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -173,4 +175,50 @@ func TestFewAddressesReachPastAHugeObject(t *testing.T) {
 	}
 	neighbourRole.StartWith(t, oneArena, path, fmt.Sprint(size)).Wait()
 	assert.Equal(t, 7, *beyond)
+}
+
+// strandedRole finds the addresses taken into which its mappings of the segment would grow: its callers', or its watcher's as well.
+var strandedRole = testproc.NewRole("stranded", func(c *testproc.Child) {
+	limitAddresses(c, 1<<30)
+	seg, err := waitq.Open(c.Args[0])
+	require.NoError(c, err)
+	q := queue(c, seg, "jobs")
+	for line := range strings.Lines(string(readFile(c, "/proc/self/maps"))) {
+		var from, to uintptr
+		_, err := fmt.Sscanf(line, "%x-%x", &from, &to)
+		require.NoError(c, err)
+		if strings.Contains(line, c.Args[0]) && (c.Args[1] == "both" || from == reflect.ValueOf(seg.Header()).Pointer()) {
+			const flags = unix.MAP_PRIVATE | unix.MAP_ANONYMOUS | unix.MAP_FIXED_NOREPLACE
+			_, _, errno := unix.Syscall6(unix.SYS_MMAP, to, 16<<20, unix.PROT_NONE, flags, ^uintptr(0), 0)
+			require.Zero(c, errno)
+		}
+	}
+	c.Say("cramped")
+	c.Hear()
+	q.WakeAll()
+	require.ErrorIs(c, seg.Err(), waitq.ErrNoSpace)
+	require.ErrorIs(c, q.Lock(context.Background()), waitq.ErrClosed)
+	c.Say("stranded")
+	c.Hear()
+	require.NoError(c, seg.Close())
+})
+
+func TestPeerThatCannotReachAWaiterEndsAsADeathDoes(t *testing.T) {
+	needKernel(t, "limit on addresses")
+	for _, mappings := range []string{"one", "both"} {
+		t.Run(mappings, func(t *testing.T) {
+			w := newWorld(t, processes)
+			p := strandedRole.StartWith(t, oneArena, w.config.Path, mappings)
+			p.Expect("cramped")
+			require.NoError(t, errorOf(w.seg.Object("blob", "between", 4<<20, nil)))
+			c := w.sleeper(w.agent(), ordinary)
+			w.openAll()
+			p.Say("wake")
+			p.Expect("stranded")
+			c.returns(nil)
+			w.eventually("it has gone", func() bool { return len(w.seg.Peers()) == 2 })
+			p.Say("close")
+			p.Wait()
+		})
+	}
 }

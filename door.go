@@ -1,7 +1,6 @@
 package waitq
 
 import (
-	"errors"
 	"sync"
 
 	"github.com/waitq/waitq/internal/clock"
@@ -101,12 +100,6 @@ func (q *Queue) newLockWaiter() *waiter {
 	}
 	w.begin(q, waitConfig{traits: layout.WatchExits}, q.at)
 	return w
-}
-
-func (v *view) reportUnlessFull(err error) {
-	if !errors.Is(err, ErrNoSpace) {
-		v.report(err)
-	}
 }
 
 // pollFor keeps the lock usable in a segment that is too full to sleep in.

@@ -113,8 +113,10 @@ func (b *ownBlock) deliver() {
 
 // interrupt makes answer look at Err.
 func (d *doorbell) interrupt() {
-	d.shared.Rings.Add(1)
-	wakeWord(&d.shared.Rings, All)
+	if d.shared != nil { // or else the peer is still joining
+		d.shared.Rings.Add(1)
+		wakeWord(&d.shared.Rings, All)
+	}
 }
 
 // bellSet is the slots whose bells a waker has yet to ring.

@@ -2,6 +2,7 @@ package waitq_test
 
 import (
 	"context"
+	"errors"
 	"os"
 	"os/exec"
 	"testing"
@@ -114,7 +115,9 @@ func TestTryLockSucceedsOnceTheHolderIsReaped(t *testing.T) {
 		holder := w.agent()
 		holder.do(doLock, args{})
 		require.False(t, w.q.TryLock() || w.seg.Gone(holder.id) || w.seg.Gone(w.seg.Self()))
-		holder.Kill()
+		require.NoError(t, unix.Kill(holder.PID(), unix.SIGKILL))
+		for errors.Is(unix.Waitid(unix.P_PID, holder.PID(), nil, unix.WEXITED|unix.WNOWAIT, nil), unix.EINTR) {
+		}
 		require.True(t, w.q.TryLock())
 		require.True(t, w.q.OwnerDied())
 		w.q.MarkConsistent()

@@ -1,6 +1,7 @@
 package waitq
 
 import (
+	"errors"
 	"fmt"
 
 	"github.com/waitq/waitq/internal/arena"
@@ -8,6 +9,7 @@ import (
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/race"
+	"github.com/waitq/waitq/internal/shm"
 )
 
 // list is a queue's shared structure as one view sees it. The methods
@@ -37,7 +39,9 @@ func (l *list) member(ref layout.Ref) (arena.Entry, bool) {
 }
 
 func (l *list) damaged(ref layout.Ref) {
-	if l.seg.Err() == nil {
+	if _, err := shm.At[layout.Entry](l.mem, ref); errors.Is(err, ErrNoSpace) {
+		l.report(err)
+	} else if l.seg.Err() == nil {
 		l.report(fmt.Errorf("%s: %w", l.locate(), fault.Corruptf("its link to offset %d is wrong", ref.Offset())))
 	}
 }

@@ -49,7 +49,7 @@ func (p *pool) prime(v *view) {
 		}
 	}
 	p.mu.Unlock()
-	v.report(err)
+	v.reportUnlessFull(err)
 }
 
 func (p *pool) get() (*waiter, error) {

@@ -114,7 +114,7 @@ func (s *Segment) join() error {
 		return err
 	}
 	s.view = view{mem: mem, seg: s}
-	if s.watcher, err = startWatcher(s); err != nil {
+	if err = startWatcher(s); err != nil {
 		mem.Unmap()
 		return err
 	}
@@ -166,7 +166,8 @@ func (s *Segment) Check() error {
 }
 
 // Err returns nil, [ErrClosed], or the first [ErrCorrupt] that this peer has
-// found. Either ends the peer's waits. It costs one load.
+// found. Either ends the peer's waits. It costs one load. A peer whose process
+// has run out of addresses may have to end itself, with an error that also matches [ErrNoSpace].
 func (s *Segment) Err() error {
 	if err := s.failure.Load(); err != nil {
 		return *err
@@ -177,7 +178,10 @@ func (s *Segment) Err() error {
 // closedFailure's address tells Close from damage.
 var closedFailure = ErrClosed
 
-func (s *Segment) closed() bool { return s.failure.Load() == &closedFailure }
+func (s *Segment) closed() bool {
+	failure := s.failure.Load()
+	return failure == &closedFailure || failure == &strandedFailure
+}
 
 // explain turns a lower layer's error into the caller's, and remembers damage.
 // After Close the memory is all zeros, and no error that came from it means anything.
@@ -187,16 +191,35 @@ func (s *Segment) explain(err error) error {
 		s.pool.interrupt()
 	}
 	if s.closed() {
-		return ErrClosed
+		return s.Err()
 	}
 	return err
 }
 
-// report records damage, if err is not nil, for a caller that has no error to return.
+// report records a link that could not be followed, if err is not nil, for a caller that has no error to return.
 func (v *view) report(err error) {
-	if err != nil {
+	if errors.Is(err, ErrNoSpace) {
+		v.strand()
+	} else if err != nil {
 		_ = v.seg.explain(err) // the caller will find it in Err
 	}
+}
+
+// reportUnlessFull is report for an allocation that the caller can do without.
+func (v *view) reportUnlessFull(err error) {
+	if !errors.Is(err, ErrNoSpace) {
+		v.report(err)
+	}
+}
+
+// shutOut ends this peer's waits, and takes the segment from under its callers.
+func (s *Segment) shutOut(failure *error) error {
+	s.failure.Store(failure)
+	s.pool.interrupt()
+	s.bell.interrupt()
+	s.sleepers.Lock()
+	defer s.sleepers.Unlock()
+	return s.view.mem.Detach()
 }
 
 // Close ends this peer. Its waits return [ErrClosed], and what it still holds is recovered as
@@ -206,13 +229,7 @@ func (v *view) report(err error) {
 // while s is reachable, and code that races with Close must check [Segment.Err] before it trusts it.
 func (s *Segment) Close() (err error) {
 	s.closing.Do(func() {
-		s.failure.Store(&closedFailure)
-		s.pool.interrupt()
-		s.bell.interrupt()
-		s.sleepers.Lock()
-		err = s.view.mem.Detach()
-		s.sleepers.Unlock()
-		if err != nil {
+		if err = s.shutOut(&closedFailure); err != nil {
 			// Running calls can still write, so the peer must stay alive until its process ends.
 			err = segmentError(s.label, err)
 			return

@@ -33,12 +33,13 @@ func whenMembarrierFails(t *testing.T, scenario func(*testing.T, *world)) {
 }
 
 // unlockUnheard holds the lock, and frees it too late for the call that begin starts and too early to see that call's request.
-func (w *world) unlockUnheard(begin func() *call) {
+func (w *world) unlockUnheard(request layout.Attention, begin func() *call) {
 	h := w.q.Shared()
 	w.eventually("a round in which the store is in time", func() bool {
 		require.NoError(w.t, w.q.Lock(w.ctx))
 		var c *call
-		inTime := testproc.Unheard(w.t, func() { c = begin() }, func() bool { return h.Attention.Load() != 0 }, func() { h.Owner.Put(0) })
+		asked := func() bool { return h.Attention.Load()&request != 0 }
+		inTime := testproc.Unheard(w.t, func() { c = begin() }, asked, func() { h.Owner.Put(0) })
 		if !inTime && w.q.TryLock() {
 			w.q.Unlock()
 		}
@@ -79,9 +80,9 @@ func TestLockerFindsAnUnheardUnlock(t *testing.T) {
 	whenMembarrierFails(t, func(_ *testing.T, w *world) {
 		p := w.agent()
 		lock := func() *call { return p.start(doRepair, args{}) }
-		w.unlockUnheard(lock)
+		w.unlockUnheard(layout.CallNext, lock)
 		w.useUpLockThreads(p)
-		w.unlockUnheard(lock)
+		w.unlockUnheard(^layout.CallNext, lock)
 	})
 }
 
@@ -90,7 +91,7 @@ func TestWakeFindsAnUnheardUnlock(t *testing.T) {
 		waker, waiter := w.agent(), w.agent()
 		c := w.sleeper(waiter, exclusive)
 		tests := w.Tests[c.args.ID].Load()
-		w.unlockUnheard(func() *call {
+		w.unlockUnheard(layout.Retest, func() *call {
 			w.settle(1)
 			tests = w.Tests[c.args.ID].Load()
 			return waker.start(doWakeN, args{N: 1})

@@ -33,11 +33,12 @@ const (
 // dying, and while it lives it sleeps until there is such a hint of another.
 type watcher struct {
 	view
-	roster  liveness.Roster
-	quit    atomic.Uint32 // a futex word
-	done    chan struct{}
-	begun   int         // inquests, ever
-	patrols *time.Timer // Go's, so that a patrol costs no thread and keeps no P
+	roster   liveness.Roster
+	quit     atomic.Uint32 // a futex word
+	done     chan struct{}
+	begun    int         // inquests, ever
+	stranded atomic.Bool // see [view.strand]
+	patrols  *time.Timer // Go's, so that a patrol costs no thread and keeps no P
 
 	mapped   sync.RWMutex // read-locked by other goroutines that use view
 	unmapped bool
@@ -45,28 +46,25 @@ type watcher struct {
 }
 
 // startWatcher makes s a live peer.
-func startWatcher(s *Segment) (*watcher, error) {
+func startWatcher(s *Segment) error {
 	mem, err := s.file.Map()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	w := &watcher{
-		view:   view{mem: mem, seg: s},
-		roster: liveness.Roster{File: s.file, Mem: mem},
-		done:   make(chan struct{}),
-	}
+	w := &watcher{view: view{mem: mem, seg: s}, roster: liveness.Roster{File: s.file, Mem: mem}, done: make(chan struct{})}
+	s.watcher = w
 	card, err := w.takeSeat()
 	if err != nil {
 		mem.Unmap()
-		return nil, err
+		return err
 	}
 	s.view.self, s.bell.shared = w.self, &card.Bell
 	joined := make(chan struct{})
 	go w.run(joined)
 	<-joined
-	w.settle()
+	w.whileMapped(w.settle)
 	card.Settled.Store(w.self)
-	return w, nil
+	return nil
 }
 
 // takeSeat returns the new peer's card, in its callers' mapping.
@@ -134,7 +132,11 @@ func (w *watcher) run(joined chan<- struct{}) {
 	w.mapped.Lock()
 	defer w.mapped.Unlock()
 	w.patrols.Stop()
-	w.retire(w.self, exitByClose)
+	if w.stranded.Load() {
+		w.retire(w.self, exitByDeath)
+	} else {
+		w.retire(w.self, exitByClose)
+	}
 	robust.Disarm()
 	// This watcher may have taken a hint that it has not acted on.
 	if w.anyFailing() {
@@ -142,6 +144,9 @@ func (w *watcher) run(joined chan<- struct{}) {
 	}
 	w.mem.Unmap()
 	w.unmapped = true
+	if w.stranded.Load() {
+		w.seg.file.Close()
+	}
 }
 
 // stop retires this peer. Its callers must no longer be able to write to the segment.

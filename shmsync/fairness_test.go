@@ -25,7 +25,7 @@ func (slow) Compute(n int) { host.Compute(context.Background(), n) }
 
 func spawnBusy(s *stage) *remote.Peer {
 	p := s.SpawnWith(func(cmd *exec.Cmd) { cmd.Env = append(cmd.Env, "GOMAXPROCS=1") })
-	p.Do("Slow.Compute 3")
+	p.Do("Slow.Compute 5")
 	return p
 }
 
@@ -117,6 +117,7 @@ func TestBusyWaiterIsSeldomOvertaken(t *testing.T) {
 				p, block := spawnBusy(s), c.block(s.Own)
 				require.True(t, block.take(s.Ctx))
 				p.Block("%s", c.call)
+				p.Do("Slow.Compute 0") // by now the sleeper has lost its P
 				require.LessOrEqual(t, rival(s.Own).overtakes(s, block.give, func() { p.Expect(ok) }), int64(mostOvertakes))
 				p.Do("%s", c.undo)
 			})

@@ -89,6 +89,13 @@ func register(life *layout.Life, alarm *atomic.Uint32) *RobustList {
 	return l
 }
 
+// Resign gives the hint of a death for a peer whose process goes on.
+func Resign(life *layout.Life) {
+	for i := range life {
+		life[i].Word.Or(futexOwnerDied)
+	}
+}
+
 // Disarm gives the thread its own list back. It does nothing for a nil list.
 func (l *RobustList) Disarm() {
 	if l != nil {
