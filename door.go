@@ -15,9 +15,15 @@ type door struct {
 	mu      sync.Mutex
 	callers int           // inside or waiting
 	inside  chan struct{} // a semaphore
+	sharers int           // how many more may use the place's ticket
+	elders  int           // how many more must be served before the place may be overtaken afresh
 
 	place place // belongs to whoever is inside, or else to the last caller to go
 }
+
+// mostSharers is how many goroutines one turn serves. More would starve a peer that has
+// only one, and fewer would let the others overtake the last of a crowd more often.
+const mostSharers = 6
 
 // lockLine is a queue's doors. Calls that cannot wait long have their own.
 type lockLine struct{ front, side door }
@@ -41,11 +47,11 @@ func (q *Queue) queueUp(b bound, hold layout.Hold, p purpose) (err error) {
 	d.arrive()
 	if err := b.enter(d.inside); err != nil {
 		own.discard()
-		d.depart(false)
+		d.depart(p, false)
 		return err
 	}
 	locked := false
-	defer func() { d.depart(locked); <-d.inside }()
+	defer func() { d.depart(p, locked); <-d.inside }()
 	if !d.occupy(q, own) {
 		return q.pollFor(b, hold)
 	}
@@ -80,13 +86,29 @@ func (d *door) occupy(q *Queue, own *waiter) bool {
 	return own != nil
 }
 
-// depart leaves the place to the next caller, at the back of the line if this one has had the turn, or else gives it up.
-func (d *door) depart(locked bool) {
+// depart leaves the place to the next caller, or gives it up if there is none.
+func (d *door) depart(p purpose, locked bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.callers--; d.callers == 0 && d.place.waiter != nil {
 		d.place.leave(locked)
+		d.sharers, d.elders = 0, 0
 	} else if locked {
+		d.handOn(p)
+	}
+}
+
+// handOn is for a caller that has got the lock. A ticket serves only those who were waiting when it was taken.
+func (d *door) handOn(p purpose) {
+	if d.elders--; d.elders <= 0 {
+		d.elders = d.callers
+		d.place.member.Renew()
+	}
+	d.place.member.Answer(crowd())
+	if d.sharers--; d.sharers > 0 && p == callerLocks {
+		d.place.keepTurn()
+	} else {
+		d.sharers = min(d.callers, mostSharers)
 		d.place.requeue()
 	}
 }

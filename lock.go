@@ -61,7 +61,7 @@ func (q *Queue) refuse() error {
 // TryLock takes the lock if it is free or its holder has gone. So that nobody starves, a free lock may be
 // kept for a waiter that has been overtaken: TryLock then waits up to 50 ms for that one to take it, or to give way.
 func (q *Queue) TryLock() bool {
-	if !q.tryFor(tryPatience, q.userHold) {
+	if !q.tryBriefly() {
 		return false
 	}
 	if q.beginHold(); q.seg.Err() != nil {
@@ -194,6 +194,11 @@ func (l *list) letGo() {
 func (l *list) request(work layout.Attention) {
 	l.head.Attention.Set(work)
 	killpoint.At("lock/requested")
+	l.ensure(work)
+}
+
+// ensure sees that work which is in Attention will be done.
+func (l *list) ensure(work layout.Attention) {
 	again := fence.Heavy(&l.head.Light)
 	taken := l.take(l.ownHold())
 	// A release that misses Tidy leaves nobody asleep: the next one, or the next wake, sees to it.

@@ -23,7 +23,6 @@ type pool struct {
 
 	orphans []*layout.Block // blocks that had no live owner at the last search
 	exits   uint64          // Header.Exits at that search
-	owned   int             // len(blocks) at that search
 }
 
 type ownBlock struct {
@@ -44,7 +43,10 @@ func (p *pool) prime(v *view) {
 		if last != nil {
 			p.orphans = append(p.orphans, last)
 		}
-		if err = p.grow(last != nil); err == nil {
+		if err = p.grow(last != nil); errors.Is(err, ErrNoSpace) {
+			err = p.grow(true)
+		}
+		if err == nil {
 			card.Block.Store(p.blocks[0].shared.Self)
 		}
 	}
@@ -63,8 +65,7 @@ func (p *pool) get() (*waiter, error) {
 		}
 	}
 	for len(p.free) == 0 {
-		// A search reads every block, so a growing crowd makes one only now and then.
-		if err := p.grow(len(p.blocks) > p.owned+p.owned/8); err != nil {
+		if err := p.grow(true); err != nil {
 			return nil, err
 		}
 	}
@@ -115,15 +116,13 @@ func (p *pool) shelve(w *waiter) {
 	}
 }
 
-// grow adds a block: one whose owner has gone, or else a new one. It searches for the first kind if told to, or if it must.
+// grow adds a block: one whose owner has gone, or else a new one. A search for the first kind reads every block.
 func (p *pool) grow(search bool) error {
 	shared, err := p.adopt(search)
 	if shared == nil && err == nil {
 		shared, err = arena.NewBlock(p.view.mem, p.view.self)
 	}
-	if !search && errors.Is(err, ErrNoSpace) {
-		return p.grow(true)
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
 	shared.Ordinal.Store(uint32(len(p.blocks)))
@@ -153,7 +152,7 @@ func (p *pool) adopt(search bool) (*layout.Block, error) {
 		if !search || exits == p.exits {
 			return nil, nil
 		}
-		p.exits, p.owned = exits, len(p.blocks)
+		p.exits = exits
 		err := arena.Blocks(p.view.mem, func(b *layout.Block) {
 			if !h.Alive(b.Owner.Load()) {
 				p.orphans = append(p.orphans, b)

@@ -107,7 +107,9 @@ func (q *Queue) lockSlow(b bound, hold layout.Hold, p purpose) error {
 		return err
 	}
 	// Those ahead may be absent, and must not make a deadline pass beside a free lock.
-	if p == callerLocks && q.tryFor(0, hold) || p != callerLocks && q.take(hold) {
+	if p != callerLocks && q.take(hold) {
+		return nil
+	} else if locked, _ := q.try(q.lastTicket(), hold); locked {
 		return nil
 	}
 	return err
@@ -125,17 +127,17 @@ func (q *Queue) try(mine ticket, hold layout.Hold) (locked, kept bool) {
 	return q.overtake(mine, hold), false
 }
 
-// tryFor is try for a newcomer. If the lock is being kept, it sees for up to patience whether anybody comes.
-func (q *Queue) tryFor(patience time.Duration, hold layout.Hold) bool {
+// tryBriefly is try for TryLock. If the lock is being kept, it sees for a while whether anybody comes.
+func (q *Queue) tryBriefly() bool {
 	const wakeUp = 100 * time.Microsecond
 	for start := clock.Never; ; {
-		locked, kept := q.try(q.lastTicket(), hold)
+		locked, kept := q.try(q.lastTicket(), q.userHold)
 		if !kept {
 			return locked
 		}
 		now := clock.Now()
 		switch start = min(start, now); {
-		case now.Sub(start) >= patience:
+		case now.Sub(start) >= tryPatience:
 			return false
 		case now.Sub(start) < wakeUp:
 			runtime.Gosched()
@@ -189,8 +191,8 @@ func (q *Queue) overtake(mine ticket, hold layout.Hold) bool {
 
 // place is a peer's place in the line for a lock.
 type place struct {
-	*waiter                 // nil if it has none
-	listing *layout.Listing // nil if the segment had no room for one
+	*waiter             // nil if it has none
+	member  roll.Member // not Listed if the segment had no room
 	mine    ticket
 	nap     nap // the one that all the sleeps of a call share
 }
@@ -199,22 +201,28 @@ type place struct {
 func (p *place) join(w *waiter) {
 	q := w.queue
 	w.Order.Put(uint64(q.lastTicket()))
-	listing, err := roll.Join(q.mem, q.at, q.self, w.Ref)
+	member, err := roll.Join(q.mem, q.at, q.self, w.Ref)
 	q.reportUnlessFull(err)
-	*p = place{waiter: w, listing: listing}
+	*p = place{waiter: w, member: member}
 	p.hold(ticket(q.head.Next.Add(1) - 1))
 }
 
-// requeue ends a turn that has got the lock, and goes to the back on behalf of another goroutine.
+// keepTurn is for one that has got the lock, and leaves the same ticket to another goroutine.
+func (p *place) keepTurn() {
+	if h := p.queue.head; p.mine.ahead(ticket(h.Serving.Load())) <= 0 {
+		h.Hungry.Store(layout.No)
+	}
+}
+
+// requeue is for one that has got the lock, and goes to the back on behalf of another goroutine.
 func (p *place) requeue() {
 	p.endTurn(true)
-	roll.Renew(p.listing, crowd())
 	p.hold(ticket(p.queue.head.Next.Add(1) - 1))
 }
 
 // leave gives up the place, with the lock or without it.
 func (p *place) leave(locked bool) {
-	roll.Leave(p.listing)
+	p.member.Leave()
 	p.endTurn(locked)
 	p.discard()
 	*p = place{}
@@ -349,6 +357,6 @@ func (p *place) endTurn(locked bool) {
 	if !locked {
 		// The front must take the lock or, if that is held, set Hungry again. This is not
 		// callTicketHolders: stopped with the others' requests in hand, this peer would block them.
-		callTurn(&h.Turn, frontBit|ticket(h.Serving.Load()).bit())
+		q.callFront()
 	}
 }

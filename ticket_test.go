@@ -267,3 +267,20 @@ func TestNobodyStarvesBesideAHog(t *testing.T) {
 	hog.cancel()
 	hog.returns(context.Canceled)
 }
+
+// The parked holder would otherwise sleep for a moment for each ticket ahead of it, with the lock kept free for it.
+func TestParkedTicketHolderIsCalledToItsTurn(t *testing.T) {
+	w := newWorld(t, processes)
+	h, p := w.q.Shared(), w.agent()
+	w.useUpLockThreads(p)
+	require.NoError(t, w.q.Lock(w.ctx))
+	h.Next.Add(waitq.Farthest)
+	c := w.locker(doLock, p)
+	p.Stop()
+	h.Serving.Add(waitq.Farthest)
+	h.Attention.Store(layout.CallNext) // as the turn before it ends
+	w.q.Unlock()
+	assert.Zero(t, w.q.LockSleepers())
+	p.Continue()
+	c.returns(nil)
+}

@@ -20,7 +20,7 @@ func (p *place) awaitRelease(b bound, bit futexBits, call layout.Attention) {
 	holder := h.Owner.Load().Peer()
 	switch {
 	case thread != nil:
-	case p.listing != nil && q.mem.Header.Indexed(holder):
+	case p.member.Listed() && q.mem.Header.Indexed(holder):
 		call = layout.CallListed
 	default:
 		call = layout.CallParked
@@ -46,6 +46,9 @@ func (p *place) awaitServing(b bound, bit futexBits, serving ticket) (over bool)
 	h := p.queue.head
 	thread := lockThreads.claim(p.waiter)
 	defer thread.vacate()
+	if thread == nil && !p.queue.parksFrom(p.mine) {
+		h.Parked.Store(uint32(p.mine))
+	}
 	for {
 		p.State.Clear(layout.Poked)
 		turn := h.Turn.Load()
@@ -58,7 +61,7 @@ func (p *place) awaitServing(b bound, bit futexBits, serving ticket) (over bool)
 
 // sleepOnTurn sleeps while Head.Turn holds turn or, without a thread, parks.
 func (p *place) sleepOnTurn(b bound, thread *threadSlot, turn uint32, bit futexBits) {
-	roll.Answer(p.listing, crowd())
+	p.member.Answer(crowd())
 	if thread == nil {
 		p.nap.end(false)
 		park(b, []*waiter{p.waiter})
@@ -88,12 +91,42 @@ func (l *list) callTicketHolders() {
 	killpoint.At("ticket/called")
 	if asked&layout.CallAll != 0 {
 		callTurn(&h.Turn, anySleeper)
+		l.callParkedFront()
 	} else if asked&layout.CallNext != 0 {
-		callTurn(&h.Turn, frontBit|ticket(h.Serving.Load()).bit())
+		l.callFront()
 	}
 	if asked&(layout.CallParked|layout.CallListed) != 0 {
 		l.callParked(asked&layout.CallParked == 0)
 	}
+}
+
+// callFront wakes whoever has the turn.
+func (l *list) callFront() {
+	callTurn(&l.head.Turn, frontBit|ticket(l.head.Serving.Load()).bit())
+	l.callParkedFront()
+}
+
+// parksFrom says whether t, or a ticket behind it, may be parked until its turn.
+// Such a one also keeps its own time, so a wrong answer costs only some moments.
+func (l *list) parksFrom(t ticket) bool {
+	parked := ticket(l.head.Parked.Load())
+	return parked.ahead(t) >= 0 && ticket(l.head.Next.Load()).ahead(parked) > 0
+}
+
+func (l *list) callParkedFront() {
+	serving := ticket(l.head.Serving.Load())
+	if !l.parksFrom(serving) {
+		return
+	}
+	r := rousal{view: l.view, count: 1}
+	l.report(roll.Call(l.mem, l.at, func(_ *layout.Listing, e arena.Entry) bool {
+		front := ticket(e.Order.Load()) == serving
+		if front && e.State.Load()&layout.Bed != layout.OnTurn {
+			r.poke(e)
+		}
+		return !front
+	}))
+	r.flush()
 }
 
 // callParked pokes the ticket holders that do not sleep on Head.Turn. Unless all are listed, that takes a search.

@@ -133,13 +133,13 @@ func (q *Queue) wakeSlow(n int, opts []WakeOption, locked bool) (woken int) {
 
 // lockOrMark takes the lock for a wake, or else sees that its release makes every waiter test again.
 func (q *Queue) lockOrMark() (locked bool) {
-	// An earlier mark says that the holder has stalled. A call that wakes twice must not wait twice for it.
+	// An earlier mark says that the holder has stalled, and a call that wakes twice must not wait twice
+	// for it. The mark is cleared before the waiters are poked, so it serves this wake as well.
 	if q.head.Attention.Load()&layout.Retest != 0 {
-		locked = q.take(q.ownHold())
-	} else {
-		locked = q.lockBriefly(wakePatience)
-	}
-	if !locked {
+		if locked = q.take(q.ownHold()); !locked {
+			q.ensure(layout.Retest)
+		}
+	} else if locked = q.lockBriefly(wakePatience); !locked {
 		q.mem.Header.Count(layout.EventMark)
 		q.request(layout.Retest)
 	}

@@ -9,9 +9,12 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/testproc"
 	"github.com/waitq/waitq/internal/testproc/host"
 	"github.com/waitq/waitq/internal/testproc/remote"
+	"github.com/waitq/waitq/shmsync"
 )
 
 // This file is a waiter that is slow to run, beside a rival that is always ready.
@@ -19,9 +22,18 @@ import (
 const mostOvertakes = 10
 
 // slow is that waiter's calls.
-type slow struct{}
+type slow struct{ mutex *shmsync.Mutex }
 
 func (slow) Compute(n int) { host.Compute(context.Background(), n) }
+
+func (s slow) Visit(ctx context.Context) error {
+	err := s.mutex.Lock(ctx)
+	if err == nil {
+		time.Sleep(time.Millisecond)
+		s.mutex.Unlock()
+	}
+	return err
+}
 
 func spawnBusy(s *stage) *remote.Peer {
 	p := s.SpawnWith(func(cmd *exec.Cmd) { cmd.Env = append(cmd.Env, "GOMAXPROCS=1") })
@@ -149,4 +161,44 @@ func TestStoppedWaiterIsGivenUpAndComesBack(t *testing.T) {
 			})
 		}
 	}
+}
+
+// stoppedWriter adds a peer that is in line for the write lock, which is free, and will not come for it.
+func stoppedWriter(t *testing.T, s *stage) {
+	require.True(t, s.Own.RWMutex.TryLock())
+	p := spawnBusy(s) // so that its grace is long
+	p.Block("RWMutex.Lock")
+	p.Stop()
+	s.Own.RWMutex.Unlock()
+}
+
+// Each read lock that overtakes must not let in all who come while it is held.
+func TestOverlappingReadersShareTheAllowance(t *testing.T) {
+	s := role.Stage(t)
+	stoppedWriter(t, s)
+	head := shape.LineOf(&shapeOf[shape.RWMutex](s.Segment, shape.KindRWMutex).Gate)
+	for range 2 {
+		_, h := s.Join()
+		testproc.Eventually(t, "a reader overtakes", h.RWMutex.TryRLock)
+		require.True(t, head.Hungry.Load() == layout.Yes || head.Serving.Load() == head.Next.Load(), "the way is open")
+	}
+}
+
+// Only one goroutine of a peer is in line at a time.
+func TestLastOfSeveralGoroutinesIsSeldomOvertaken(t *testing.T) {
+	const goroutines = 16
+	s := role.Stage(t)
+	p, r := s.Spawn(), lockMutex(s.Own)
+	require.True(t, r.take(s.Ctx))
+	for range goroutines - 1 {
+		p.Say("Slow.Visit")
+	}
+	s.AwaitEntries(p.ID, goroutines-1)
+	p.Say("Mutex.Lock")
+	s.AwaitEntries(p.ID, goroutines)
+	require.LessOrEqual(t, r.overtakes(s, r.give, func() {
+		for range goroutines {
+			p.Expect(ok)
+		}
+	}), int64(mostOvertakes))
 }

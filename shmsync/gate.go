@@ -3,6 +3,7 @@ package shmsync
 import (
 	"cmp"
 	"context"
+	"errors"
 	"runtime"
 	"time"
 
@@ -55,8 +56,9 @@ func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption)
 	if secondLook != nil {
 		secondLook.Stop()
 	}
-	if err == nil && waited {
-		return ctx.Err()
+	// A deadline alone may have passed behind absent tickets, which is no reason to refuse what is free.
+	if ended := ctx.Err(); err == nil && (waited || errors.Is(ended, context.Canceled)) {
+		return ended
 	}
 	return err
 }
@@ -77,12 +79,13 @@ func (g gate) tryEnter(hopeless func() bool) bool {
 		switch waited := clock.Now().Sub(start); {
 		case hopeless() || g.drain.Active() || waited > patience:
 			return false
-		case waited > impatience && g.line.Hungry.Load() != layout.No:
-			return false
 		case waited < passage:
 			runtime.Gosched()
 		default:
 			clock.Sleep(passage)
+		}
+		if g.line.Hungry.Load() != layout.No && clock.Now().Sub(start) > impatience {
+			return false
 		}
 	}
 	return true

@@ -17,8 +17,9 @@ const (
 	Long = 500 * time.Microsecond
 	// most is how many short holds make a burst.
 	most = 1 << 15
-	// The first holds of a burst are timed most often, and then one in this many.
-	sample = 64
+	// Reading the clock costs more than the shortest holds. So while
+	// samples come quickly, the stride between them doubles, up to a limit.
+	quickly, longestStride = 16 * time.Microsecond, 64
 )
 
 // Burst is one handle's holds out of turn. Its words are only hints, so racing goroutines may overwrite each other's.
@@ -26,9 +27,13 @@ type Burst struct {
 	head  *layout.Head
 	began layout.Word64[uint64] // the clock.Time at which the hold that is being timed did, or zero
 
-	serving layout.Word32[uint32]      // the turn that it is overtaking
-	holds   layout.Word32[uint32]      // during that turn
-	slow    layout.Word32[layout.Flag] // the last hold that it timed was long
+	serving layout.Word32[uint32] // the turn that it is overtaking
+	untimed layout.Word32[uint32] // holds to go before the next sample
+	stride  layout.Word32[uint32] // what untimed was at the last one
+	holds   layout.Word32[uint32] // up to then
+	sampled layout.Word64[uint64] // the clock.Time of that
+
+	brief layout.Word32[layout.Flag] // the last hold that it timed was short
 }
 
 // Watch says whose line it is, before any other call.
@@ -48,46 +53,56 @@ func (b *Burst) Overtake() bool {
 
 // Took counts a hold.
 func (b *Burst) Took() {
-	holds := b.holds.Load() + 1
+	if untimed := b.untimed.Load(); untimed > 0 && b.head.Serving.Load() == b.serving.Load() {
+		b.untimed.Put(untimed - 1)
+	} else {
+		b.sample()
+	}
+}
+
+func (b *Burst) sample() {
+	now, holds, stride := clock.Now(), b.holds.Load()+b.stride.Load()+1, uint32(0)
 	if serving := b.head.Serving.Load(); serving != b.serving.Load() {
 		b.serving.Put(serving)
 		b.began.Put(0)
 		holds = 1
+	} else if now.Sub(clock.Time(b.sampled.Load())) < quickly {
+		stride = min(2*b.stride.Load()+1, longestStride)
 	}
-	if b.holds.Put(holds); holds&(holds-1) == 0 || holds%sample == 0 {
-		b.time(holds)
-	}
-}
+	b.sampled.Put(uint64(now))
+	b.holds.Put(holds)
+	b.stride.Put(stride)
+	b.untimed.Put(stride)
 
-func (b *Burst) time(holds uint32) {
-	now := clock.Now()
 	// Read locks and permits overlap, so the hold that is being timed may not be over.
 	if began := clock.Time(b.began.Load()); began == 0 {
 		b.began.Put(uint64(now))
 	} else if now.Sub(began) >= Long {
-		b.slow.Put(layout.Yes)
+		b.brief.Put(layout.No)
 	}
-	// One that is likely to be long ends the burst now, or any number of peers could each begin one meanwhile.
-	if holds >= most || b.slow.Load() != layout.No {
+	// One that may be long ends the burst now, or any number of others could begin meanwhile.
+	if holds >= most || b.brief.Load() == layout.No {
 		b.end()
 	}
 }
 
-// Timing says whether the handle's last release must come after [Burst.Gave].
+// Timing says whether the handle's last release must come with [Burst.Gave].
 func (b *Burst) Timing() bool { return b.began.Load() != 0 }
 
 // Gave ends the hold that is being timed.
 func (b *Burst) Gave() {
-	began, slow := clock.Time(b.began.Load()), layout.No
+	began, brief := clock.Time(b.began.Load()), layout.Yes
 	if b.began.Put(0); began != 0 && clock.Now().Sub(began) >= Long {
-		slow = layout.Yes
+		brief = layout.No
 		b.end()
 	}
-	b.slow.Put(slow)
+	b.brief.Put(brief)
 }
 
 func (b *Burst) end() {
-	if b.holds.Put(0); int32(b.head.Next.Load()-b.head.Serving.Load()) > 0 {
+	b.holds.Put(0)
+	b.untimed.Put(0)
+	if int32(b.head.Next.Load()-b.head.Serving.Load()) > 0 {
 		b.head.Hungry.Store(layout.Yes)
 	}
 }

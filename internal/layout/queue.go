@@ -13,7 +13,8 @@ type Head struct {
 	Died      Word32[Flag]  // Queue.OwnerDied
 	Light     Word32[Flag]  // some peer releases the lock without a fence
 	Yields    atomic.Uint32 // how many waits have given up their CPUs; only a hint
-	_         [24]byte
+	Parked    atomic.Uint32 // the last ticket whose holder parked to wait for its turn; only a hint
+	_         [20]byte
 
 	// Only the lock's holder writes the rest, apart from Stale, Rewind and Broadcast.
 	Count     Word32[uint32] // linked entries, abandoned ones included

@@ -20,7 +20,7 @@ const (
 	Grace = Overtakes * 35 * time.Millisecond
 
 	// A holder asks for more by the goroutines that would run before it, and by how late it has been.
-	perGoroutine, mostForGoroutines = 60 * time.Millisecond, 2 * time.Second
+	perGoroutine, mostForGoroutines = 40 * time.Millisecond, 2 * time.Second
 	mostForLateness                 = 10 * time.Second
 )
 
@@ -59,26 +59,24 @@ func update(listing *layout.Listing, change func(*lateness)) lateness {
 	}
 }
 
-// Answer is for the holder of a listing, which may be nil, each time that it is about to sleep.
-// crowd is how many runnable goroutines its process has for each P.
-func Answer(listing *layout.Listing, crowd int) {
-	if listing == nil {
+// Answer says that the holder has run. crowd is how many runnable goroutines its process has for each P.
+func (m *Member) Answer(crowd int) {
+	if !m.Listed() {
 		return
 	}
-	update(listing, func(l *lateness) {
-		l.extra = max(l.extra, min(time.Duration(crowd)*perGoroutine, mostForGoroutines))
+	update(m.listing, func(l *lateness) {
 		if l.missed {
-			l.extra = max(l.extra, min(2*clock.Now().Coarse().Since(l.since), mostForLateness))
+			m.latest = max(m.latest, clock.Now().Coarse().Since(l.since))
 		}
 		l.missed = false
+		l.extra = max(min(time.Duration(crowd)*perGoroutine, mostForGoroutines), min(2*m.latest, mostForLateness))
 	})
 }
 
-// Renew is for the holder of a listing, which may be nil, when that begins another wait.
-func Renew(listing *layout.Listing, crowd int) {
-	if listing != nil {
-		listing.Lateness.Put(0)
-		Answer(listing, crowd)
+// Renew forgets how late the holder has been, and how often it has been overtaken.
+func (m *Member) Renew() {
+	if m.latest = 0; m.Listed() {
+		m.listing.Lateness.Put(0)
 	}
 }
 

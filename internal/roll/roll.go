@@ -5,6 +5,7 @@ package roll
 
 import (
 	"math/bits"
+	"time"
 
 	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/fault"
@@ -83,8 +84,17 @@ func entryOf(m *shm.Mapping, l *layout.Listing, holder layout.Holder) (arena.Ent
 	return arena.Entry{}, false, nil
 }
 
+// Member is a ticket holder's side of its listing. The zero value has none, and its methods do nothing.
+type Member struct {
+	listing *layout.Listing
+	latest  time.Duration // the longest that it has been missed
+}
+
+// Listed says whether it has one.
+func (m *Member) Listed() bool { return m.listing != nil }
+
 // Join lists an entry of self that waits for a lock. If the segment is full, it returns ErrNoSpace.
-func Join(m *shm.Mapping, lock layout.Offset, self layout.PeerID, e layout.Ref) (*layout.Listing, error) {
+func Join(m *shm.Mapping, lock layout.Offset, self layout.PeerID, e layout.Ref) (Member, error) {
 	var mine *layout.Listing
 	claim := func(l *layout.Listing) bool {
 		if l.Holder.Load() == 0 && l.Holder.CompareAndSwap(0, tagOf(lock)|serialOf(self)|layout.Holder(e)) {
@@ -104,18 +114,18 @@ func Join(m *shm.Mapping, lock layout.Offset, self layout.PeerID, e layout.Ref) 
 	}
 	for ; end != nil && err == nil; end, err = walk(m, lock, claim) {
 		if err := extend(m, lock, end); err != nil {
-			return nil, err
+			return Member{}, err
 		}
 	}
 	if mine == nil {
 		if err == nil {
 			err = fault.NoSpacef("the roll of ticket holders is full")
 		}
-		return nil, err
+		return Member{}, err
 	}
 	killpoint.At("roll/joined")
 	mine.Lateness.Put(0)
-	return mine, nil
+	return Member{listing: mine}, nil
 }
 
 // extend adds a node at the end of a lock's path.
@@ -135,10 +145,10 @@ func extend(m *shm.Mapping, lock layout.Offset, end *layout.Word32[layout.Ref]) 
 	return err
 }
 
-// Leave gives up a listing, which may be nil, before its entry is put to another use.
-func Leave(l *layout.Listing) {
-	if l != nil {
-		l.Holder.Put(0)
+// Leave gives up the listing, before its entry is put to another use.
+func (m *Member) Leave() {
+	if m.Listed() {
+		m.listing.Holder.Put(0)
 		killpoint.At("roll/left")
 	}
 }

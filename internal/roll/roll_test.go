@@ -50,7 +50,7 @@ func (f *fixture) entry(id layout.PeerID, lock layout.Offset) layout.Ref {
 	return e.Ref
 }
 
-func (f *fixture) join(id layout.PeerID, lock layout.Offset) (layout.Ref, *layout.Listing) {
+func (f *fixture) join(id layout.PeerID, lock layout.Offset) (layout.Ref, Member) {
 	ref := f.entry(id, lock)
 	l, err := Join(f.mem, lock, id, ref)
 	require.NoError(f, err)
@@ -68,7 +68,7 @@ func TestEachLockFindsItsOwnHoldersOnAShortPath(t *testing.T) {
 	for i := range layout.Offset(20_000) {
 		lock := layout.HeapStart + i%10_000*256
 		if ref, l := f.join(id, lock); i%7 == 0 {
-			Leave(l)
+			l.Leave()
 		} else {
 			want[lock] = append(want[lock], ref)
 		}
@@ -118,28 +118,32 @@ func missedAgo(l *layout.Listing, d time.Duration) {
 
 func TestAllowanceOutlastsAnAnswer(t *testing.T) {
 	var l layout.Listing
-	Answer(&l, 1000) // a grace so long that the test cannot use up a step of it
+	m := Member{listing: &l}
+	m.Answer(1000) // a grace so long that the test cannot use up a step of it
 	assert.Equal(t, Late, Miss(&l))
 	Overtake(&l)
 	assert.Equal(t, Awaited, Miss(&l))
 	missedAgo(&l, (Grace+mostForGoroutines)/Overtakes+time.Millisecond)
 	assert.Equal(t, Late, Miss(&l))
-	Answer(&l, 0)
+	m.Answer(1000)
 	assert.Equal(t, Awaited, Miss(&l))
-	Renew(&l, 0)
+	m.Renew()
 	assert.Equal(t, Late, Miss(&l))
 }
 
 func TestGraceFollowsTheLatenessSeen(t *testing.T) {
 	var l layout.Listing
+	m := Member{listing: &l}
+	m.Answer(1000)
+	m.Answer(0) // a crowd that has gone earns nothing
 	missedAgo(&l, 4*Grace)
 	assert.Equal(t, Absent, Miss(&l))
-	Answer(&l, 0)
+	m.Answer(0)
 	missedAgo(&l, 4*Grace)
 	assert.Equal(t, Late, Miss(&l))
 
 	missedAgo(&l, time.Hour)
-	Answer(&l, 0)
+	m.Answer(0)
 	missedAgo(&l, Grace+mostForLateness)
 	assert.Equal(t, Absent, Miss(&l))
 }

@@ -58,15 +58,25 @@ func (s *Stage[H]) Join() (*waitq.Segment, H) {
 // AwaitSleepers waits until exactly n calls of a peer are asleep, with no reason to get up.
 func (s *Stage[H]) AwaitSleepers(id waitq.PeerID, n int) {
 	s.t.Helper()
-	testproc.Eventually(s.t, fmt.Sprintf("peer %d has %d sleepers", id, n), func() bool {
-		asleep := 0
+	s.await(id, n, "sleepers", func(state layout.State) bool { return state&layout.Bed != layout.Awake && !state.Roused() })
+}
+
+// AwaitEntries also counts the calls that wait for a lock behind another goroutine of the peer.
+func (s *Stage[H]) AwaitEntries(id waitq.PeerID, n int) {
+	s.t.Helper()
+	s.await(id, n, "entries", func(layout.State) bool { return true })
+}
+
+func (s *Stage[H]) await(id waitq.PeerID, n int, what string, counts func(layout.State) bool) {
+	s.t.Helper()
+	testproc.Eventually(s.t, fmt.Sprintf("peer %d has %d %s", id, n, what), func() bool {
+		found := 0
 		require.NoError(s.t, arena.Entries(s.mem, func(e arena.Entry) {
-			state := e.State.Load()
-			if state.Owner() == layout.PeerID(id) && state&layout.Waiting != 0 && state&layout.Bed != layout.Awake && !state.Roused() {
-				asleep++
+			if state := e.State.Load(); state.Owner() == layout.PeerID(id) && state&layout.Waiting != 0 && counts(state) {
+				found++
 			}
 		}))
-		return asleep == n
+		return found == n
 	})
 }
 

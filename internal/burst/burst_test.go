@@ -1,0 +1,70 @@
+package burst
+
+import (
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq/internal/layout"
+)
+
+func behindATicket() (*Burst, *layout.Head) {
+	b, head := new(Burst), new(layout.Head)
+	head.Next.Store(1)
+	b.Watch(head)
+	return b, head
+}
+
+// hold returns false if it was not let past.
+func (b *Burst) hold(d time.Duration) bool {
+	if !b.Overtake() {
+		return false
+	}
+	if d > 0 {
+		time.Sleep(d)
+	}
+	if b.Timing() {
+		b.Gave()
+	}
+	return true
+}
+
+func TestFirstHoldIsTakenForLong(t *testing.T) {
+	b, _ := behindATicket()
+	require.True(t, b.Overtake())
+	assert.False(t, b.Overtake())
+}
+
+func TestShortHoldsMakeABurstOfBoundedLength(t *testing.T) {
+	b, head := behindATicket()
+	longest := 0
+	for range 100 { // a preemption makes a hold long
+		head.Hungry.Store(layout.No)
+		holds := 0
+		for holds < 2*most && b.hold(0) {
+			holds++
+		}
+		require.LessOrEqual(t, holds, most+2*longestStride)
+		longest = max(longest, holds)
+	}
+	assert.Greater(t, longest, 100)
+}
+
+func TestLongHoldAmongShortOnesEndsTheBurst(t *testing.T) {
+	for period := 1; period <= 8; period++ {
+		b, head := behindATicket()
+		b.hold(0)
+		head.Hungry.Store(layout.No)
+		long := 0
+		for i, more := 1, true; more; i++ {
+			if i%period != 0 {
+				more = b.hold(0)
+			} else if more = b.hold(2 * Long); more {
+				long++
+				require.LessOrEqual(t, long, 10, "period %d", period)
+			}
+		}
+	}
+}
