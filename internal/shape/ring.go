@@ -119,8 +119,32 @@ func (r *Ring) Front() (Listing, error) {
 	return r.searchFront(at)
 }
 
+// beyond returns a position after at, all before which are passed. It doubles its stride,
+// because a peer that was held up before it stored a hint may put that a whole lap back.
+func (r *Ring) beyond(at Position, passed func(*Ring, Position) bool) Position {
+	for stride := Step; stride < r.lap && passed(r, at+stride); stride *= 2 {
+		at += stride
+	}
+	return at + Step
+}
+
+// filled says whether a position has been filled, and its cell at most once since.
+func (r *Ring) filled(at Position) bool {
+	c, last := r.read(at)
+	return c&Sound != 0 && (last == at || last == at+r.lap)
+}
+
+// taken says whether a position has been filled, and its slot taken.
+func (r *Ring) taken(at Position) bool {
+	if !r.filled(at) {
+		return false
+	}
+	slot := r.Peek(at)
+	return slot == nil && r.filled(at+r.lap) || slot != nil && slot.State.Load()&^SlotState(Returned^Sent) != r.phase.At(at)
+}
+
 func (r *Ring) searchFront(at Position) (Listing, error) {
-	for ; ; at += Step {
+	for ; ; at = r.beyond(at, (*Ring).taken) {
 		switch c, last := r.read(at); {
 		case c&Sound == 0:
 			return Listing{}, r.damage(at)
@@ -154,7 +178,7 @@ func (r *Ring) End() (Position, Cell, error) {
 }
 
 func (r *Ring) searchEnd(at Position) (Position, Cell, error) {
-	for ; ; at += Step {
+	for ; ; at = r.beyond(at, (*Ring).filled) {
 		switch c, last := r.read(at); {
 		case c&Sound == 0:
 			return 0, 0, r.damage(at)
@@ -171,6 +195,12 @@ func (r *Ring) searchEnd(at Position) (Position, Cell, error) {
 // Peek returns the slot that is listed at a position, or nil. It may have been taken since.
 func (r *Ring) Peek(at Position) *Slot {
 	return r.slots.Slot(r.indexAt(r.Cell(at).Load(), at))
+}
+
+// named returns the slot that was listed at a position, unless its cell has been filled again.
+func (r *Ring) named(at Position) (index int, ok bool) {
+	index = r.indexAt(r.Cell(at).Load(), at)
+	return index, r.slots.Slot(index) != nil
 }
 
 func (r *Ring) damage(at Position) error {
