@@ -17,6 +17,7 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/testproc"
@@ -295,7 +296,7 @@ func TestRandomDamageNeverFaultsOrLoops(t *testing.T) {
 		}
 		s.box.Users.Records[1].Store(1<<20 | 1) // a user that has gone, so every slot is looked at
 		for range 4 {
-			_, sendErr := s.send([]byte("x"))
+			_, sendErr := s.send([]byte("x"), precedence.Newcomer)
 			_, fullErr := s.full()
 			_, receiveErr := s.TryReceive(nil)
 			_, _ = shape.DecodeMailbox(mem)
@@ -315,7 +316,7 @@ func TestRecoveryBehindAStoppedPeerWakesOnce(t *testing.T) {
 	handler := join(t, s.path, Config{})
 	for range slots {
 		s.post("a")
-		_, err := handler.borrow(new(held))
+		_, err := handler.borrow(new(held), precedence.Newcomer)
 		require.NoError(t, err)
 	}
 	entry := s.receivers.NewEntry(waitq.Exclusive())
@@ -331,4 +332,42 @@ func TestRecoveryBehindAStoppedPeerWakesOnce(t *testing.T) {
 	file, err := os.ReadFile(s.path)
 	require.NoError(t, err)
 	assert.EqualValues(t, 1, shm.As[layout.Header](file).Events[layout.EventMark].Load())
+}
+
+// waitsForLocks returns how many times a call has queued for the lock of either queue.
+func (s scene) waitsForLocks() int {
+	mem, err := s.obj.Lookup(string(shape.KindMailbox), name)
+	require.NoError(s.t, err)
+	return int(shm.As[layout.Head](mem[shape.MailboxSendersAt:]).Next.Load() + shm.As[layout.Head](mem[shape.MailboxReceiversAt:]).Next.Load())
+}
+
+// The recovery wakes the senders, and so does the freeing of the slot.
+func TestTryReceiveWaitsOnceForAStoppedPeer(t *testing.T) {
+	s := newScene(t, Config{Capacity: 1})
+	s.post("a")
+	closeHandler := s.handle()
+	entry := s.senders.NewEntry(waitq.Exclusive())
+	require.NoError(t, entry.Add(s.ctx))
+	defer entry.Finish()
+	holder := s.start("lock")
+	holder.Expect("locked")
+	holder.Stop()
+	closeHandler()
+	require.NoError(t, entry.Prepare(s.ctx))
+
+	before := s.waitsForLocks()
+	require.Equal(t, "a#2", describe(s.TryReceive(nil)))
+	assert.Equal(t, 1, s.waitsForLocks()-before)
+}
+
+func TestTryReceiveStraightAfterAHandlersDeath(t *testing.T) {
+	s := newScene(t, Config{})
+	s.post("a")
+	for range 30 {
+		handler := s.start("process")
+		handler.Expect("a#1")
+		handler.Kill()
+		require.Equal(t, "a#2", describe(s.TryReceive(nil)))
+		s.post("a")
+	}
 }

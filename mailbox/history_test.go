@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -19,6 +20,7 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/testproc"
 )
@@ -32,6 +34,27 @@ type event struct {
 
 // gaveUp is the Outcome of a TrySend whose patience ran out. A peer that the scheduler keeps waiting for that long is as good as stopped.
 const gaveUp = "gave up"
+
+// record is an event, and whether its call waited long enough to make a claim.
+type record struct {
+	Event  event
+	Hungry bool
+}
+
+// excuseGivingWay returns the events, with gaveUp for each Try call that may have left something to a claimant.
+func excuseGivingWay(records []record) (events []event) {
+	hungry := slices.DeleteFunc(slices.Clone(records), func(r record) bool { return !r.Hungry })
+	for _, r := range records {
+		e := r.Event
+		if (e.Outcome == ErrEmpty.Error() || e.Outcome == ErrFull.Error()) && slices.ContainsFunc(hungry, func(h record) bool {
+			return h.Event.Call == e.Call && h.Event.Began < e.Ended && e.Began < h.Event.Ended
+		}) {
+			e.Outcome = gaveUp
+		}
+		events = append(events, e)
+	}
+	return events
+}
 
 // queueModel is a bounded FIFO queue that can be stopped. It is its own state.
 type queueModel struct {
@@ -75,12 +98,14 @@ func linearizable(capacity int, events []event) porcupine.CheckResult {
 }
 
 // randomCall makes one call, and records it.
-func randomCall(m *Mailbox, order *atomic.Int64, random *rand.Rand, stop bool) event {
+func randomCall(m *Mailbox, order *atomic.Int64, random *rand.Rand, stop bool) record {
 	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Microsecond)
 	defer cancel()
 	start, e := clock.Now(), event{Call: "receive", Began: order.Add(1)}
 	msg, err := Message{Body: []byte{'a' + byte(random.IntN(26))}}, error(nil)
-	switch choice := random.IntN(8); {
+	choice := random.IntN(8)
+	waits := choice == 3 || choice == 7
+	switch {
 	case stop:
 		e.Call = "stop"
 		m.Stop()
@@ -97,7 +122,7 @@ func randomCall(m *Mailbox, order *atomic.Int64, random *rand.Rand, stop bool) e
 	if errors.Is(err, ErrFull) && clock.Now().Sub(start) >= patience {
 		e.Outcome = gaveUp
 	}
-	return e
+	return record{e, waits && clock.Now().Sub(start) >= precedence.Hunger}
 }
 
 var historian = testproc.NewRole("historian", func(c *testproc.Child) {
@@ -108,7 +133,7 @@ var historian = testproc.NewRole("historian", func(c *testproc.Child) {
 	for {
 		m, err := Open(s, c.Hear(), Config{})
 		require.NoError(c, err)
-		var events []event
+		var events []record
 		for i := range calls {
 			events = append(events, randomCall(m, order, random, c.Int(1) == 0 && i == calls-20))
 		}
@@ -131,13 +156,13 @@ func TestHistoriesAreThoseOfAQueue(t *testing.T) {
 		for _, p := range peers {
 			p.Say("%d", round)
 		}
-		var all []event
+		var all []record
 		for _, p := range peers {
-			var events []event
+			var events []record
 			require.NoError(t, json.Unmarshal([]byte(p.Hear()), &events))
 			all = append(all, events...)
 		}
-		require.Equal(t, porcupine.Ok, linearizable(capacity, all), "round %d", round)
+		require.Equal(t, porcupine.Ok, linearizable(capacity, excuseGivingWay(all)), "round %d", round)
 	}
 }
 

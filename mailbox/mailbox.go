@@ -5,6 +5,9 @@
 // Any peer may be killed at any instruction. A message whose [Mailbox.Send] returned nil stays,
 // [Mailbox.Receive] delivers it at most once, and [Mailbox.Process] at least once. A peer that is
 // slow or stopped while it copies or handles a message holds up only that message.
+//
+// A running caller may overtake one that sleeps, but nobody starves: once a waiter has been
+// overtaken, later calls leave it the last message, or the last room.
 package mailbox
 
 import (
@@ -16,7 +19,9 @@ import (
 	"runtime"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -92,13 +97,12 @@ func Open(s *waitq.Segment, name string, cfg Config) (*Mailbox, error) {
 	if has := (Config{Capacity: m.box.Capacity, MaxSize: m.box.MaxSize}); cfg.or(has) != has {
 		return nil, m.explain(fmt.Errorf("%w: it has %+v, not %+v", waitq.ErrMismatch, has, cfg.or(has)))
 	}
-	if m.senders.Queue, err = s.Bind(&m.box.Senders); err != nil {
+	if err := m.senders.bind(s, &m.box.Free, &m.box.Senders, &m.box.SenderClaim); err != nil {
 		return nil, err
 	}
-	if m.receivers.Queue, err = s.Bind(&m.box.Receivers); err != nil {
+	if err := m.receivers.bind(s, &m.box.Queued, &m.box.Receivers, &m.box.ReceiverClaim); err != nil {
 		return nil, err
 	}
-	m.senders.ring, m.receivers.ring = &m.box.Free, &m.box.Queued
 	m.box.Users.Join(m.self)
 	killpoint.At("mailbox/joined")
 	if err := s.Err(); err != nil {
@@ -128,18 +132,37 @@ func (m *Mailbox) Len() int {
 }
 
 // await calls try until it is done, and sleeps among s in between.
-func (m *Mailbox) await(ctx context.Context, s *side, try func() (done bool, err error)) error {
+func (m *Mailbox) await(ctx context.Context, s *side, try func(began clock.Time) (done bool, err error)) error {
 	m.standBack(s)
 	var done bool
 	var result error
-	err := s.Wait(ctx, func() bool {
-		done, result = try()
+	err := s.Await(ctx, waitq.WaitOption{}, func(began clock.Time) bool {
+		done, result = try(began)
 		return done
-	}, waitq.Exclusive(), waitq.WatchExits())
+	})
 	if done {
 		return result // even beside a Close: the message has moved
 	}
 	return err
+}
+
+func (s *side) bind(segment *waitq.Segment, ring *shape.Ring, head *waitq.Head, claim *shape.Claim) error {
+	s.ring = ring
+	taken := func() uint64 { return uint64(ring.Hints.Front.Load()) }
+	return s.Bind(segment, precedence.Stock{Head: head, Claim: claim, Offer: s.offer, Taken: taken})
+}
+
+// leaves says whether a call must leave the slot at the front of its ring, as the last, to a waiter that has a claim.
+func (s *side) leaves(front shape.Position, began clock.Time) bool {
+	return s.ring.Peek(front+shape.Step) == nil && s.GivesWay(began)
+}
+
+// offer wakes a waiter if the ring has a slot, or damage to report.
+func (s *side) offer() {
+	if front, err := s.ring.Front(); front.Slot != nil || err != nil {
+		s.Wake()
+	}
+	runtime.KeepAlive(s)
 }
 
 func (m *Mailbox) wakeAll() { shape.WakeBoth(m.senders.Queue, m.receivers.Queue) }

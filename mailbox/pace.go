@@ -8,9 +8,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/asm"
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/prefetch"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -44,7 +44,7 @@ func fetchCells(r *shape.Ring, at shape.Position) {
 
 // side is this peer's senders or its receivers.
 type side struct {
-	*waitq.Queue
+	precedence.Line
 	ring *shape.Ring // where they take their slots
 
 	// Each head start that does not pay doubles the number of waits that go without one.

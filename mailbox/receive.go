@@ -5,7 +5,9 @@ import (
 	"context"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 )
 
@@ -21,26 +23,31 @@ func (m *Mailbox) Receive(ctx context.Context, buf []byte) (msg Message, err err
 	if err := ctx.Err(); err != nil {
 		return msg, err
 	}
-	if done, err := m.receive(ctx, buf, &msg); done {
+	if done, err := m.receive(ctx, buf, &msg, precedence.Newcomer); done {
 		return msg, err
 	}
-	err = m.await(ctx, &m.receivers, func() (bool, error) { return m.receive(ctx, buf, &msg) })
+	err = m.await(ctx, &m.receivers, func(began clock.Time) (bool, error) { return m.receive(ctx, buf, &msg, began) })
 	return msg, err
 }
 
-// TryReceive is [Mailbox.Receive], but returns [ErrEmpty] in place of waiting.
+// TryReceive is [Mailbox.Receive], but returns [ErrEmpty] in place of waiting,
+// as it does if the only message is kept for a receiver that has been overtaken.
 func (m *Mailbox) TryReceive(buf []byte) (msg Message, err error) {
-	if done, err := m.receive(context.Background(), buf, &msg); done {
-		return msg, err
+	done, err := m.receive(context.Background(), buf, &msg, precedence.Newcomer)
+	if !done && m.anyGone() {
+		done, err = m.receive(context.Background(), buf, &msg, precedence.Newcomer)
 	}
-	return msg, ErrEmpty
+	if !done {
+		err = ErrEmpty
+	}
+	return msg, err
 }
 
 // receive is done unless there is no message yet. It copies first and takes
 // second, so a receiver that is killed or stopped while it copies has nothing.
-func (m *Mailbox) receive(ctx context.Context, buf []byte, msg *Message) (done bool, err error) {
+func (m *Mailbox) receive(ctx context.Context, buf []byte, msg *Message, began clock.Time) (done bool, err error) {
 	for {
-		front, err := m.oldest()
+		front, err := m.oldest(began)
 		if front.Slot == nil {
 			return err != nil, err
 		}
@@ -79,9 +86,9 @@ func (m *Mailbox) Process(ctx context.Context, handle func(Message) error) (err 
 		return err
 	}
 	var s held
-	done, err := m.borrow(&s)
+	done, err := m.borrow(&s, precedence.Newcomer)
 	if !done {
-		err = m.await(ctx, &m.receivers, func() (bool, error) { return m.borrow(&s) })
+		err = m.await(ctx, &m.receivers, func(began clock.Time) (bool, error) { return m.borrow(&s, began) })
 	}
 	if err != nil {
 		return err
@@ -111,9 +118,9 @@ func (m *Mailbox) Process(ctx context.Context, handle func(Message) error) (err 
 }
 
 // borrow takes the oldest message for a handler. It is done unless there is no message yet.
-func (m *Mailbox) borrow(s *held) (done bool, err error) {
+func (m *Mailbox) borrow(s *held, began clock.Time) (done bool, err error) {
 	for {
-		front, err := m.oldest()
+		front, err := m.oldest(began)
 		if front.Slot == nil {
 			return err != nil, err
 		}
@@ -138,8 +145,8 @@ func (m *Mailbox) badLength(s *shape.Slot) error {
 	return m.obj.Errorf("%w: a message has %d bytes, and MaxSize is %d", waitq.ErrCorrupt, s.Length, m.box.MaxSize)
 }
 
-// oldest finds the next message. If there is none or there is an error, front has no Slot.
-func (m *Mailbox) oldest() (front shape.Listing, err error) {
+// oldest finds the next message. If there is none for the caller, or there is an error, front has no Slot.
+func (m *Mailbox) oldest(began clock.Time) (front shape.Listing, err error) {
 	for again := true; again; {
 		if err := m.obj.Err(); err != nil {
 			return front, err
@@ -158,14 +165,20 @@ func (m *Mailbox) oldest() (front shape.Listing, err error) {
 			if front.At%(recoverEvery*shape.Step) == 0 {
 				_, _ = m.reclaim() // any damage is not this message's
 			}
+			if m.box.ReceiverClaim.Stands() && m.receivers.leaves(front.At, began) {
+				return shape.Listing{}, nil
+			}
 			return front, nil
 		}
 		if again, err = m.reclaim(); err != nil {
 			return front, err
 		}
-		if stopped && m.drained() {
+		if !stopped {
+			continue
+		}
+		if drained, err := m.drained(); drained || err != nil {
 			m.race.Acquire()
-			return front, cmp.Or(m.obj.Err(), ErrStopped)
+			return front, cmp.Or(m.obj.Err(), err, ErrStopped)
 		}
 	}
 	return front, nil
@@ -173,11 +186,18 @@ func (m *Mailbox) oldest() (front shape.Listing, err error) {
 
 // drained says whether a sealed mailbox, whose queue was empty, will have no
 // message again. A message stays in one slot, so the search cannot miss it.
-func (m *Mailbox) drained() bool {
-	for i := range m.box.Capacity {
+func (m *Mailbox) drained() (bool, error) {
+	census, err := m.box.Census()
+	if err != nil {
+		return false, m.explain(err)
+	}
+	if census.Queued() > 0 {
+		return false, nil
+	}
+	for i := range census.Others() {
 		if phase := m.box.Slot(i).State.Load().Phase(); phase == shape.Handling || phase == shape.Returned {
-			return false
+			return false, nil
 		}
 	}
-	return true
+	return true, nil
 }

@@ -9,11 +9,13 @@ import (
 
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 )
 
 // patience is how long TrySend waits to see where another peer's slot is going.
-const patience = 35 * time.Millisecond
+// With a wake that waits for a stopped peer, the call must still end within 50 ms.
+const patience = 10 * time.Millisecond
 
 // Send copies body to the back of the mailbox, and waits for room if it is full.
 //
@@ -23,23 +25,27 @@ func (m *Mailbox) Send(ctx context.Context, body []byte) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if done, err := m.send(body); done {
+	if done, err := m.send(body, precedence.Newcomer); done {
 		return err
 	}
-	return m.await(ctx, &m.senders, func() (bool, error) { return m.send(body) })
+	return m.await(ctx, &m.senders, func(began clock.Time) (bool, error) { return m.send(body, began) })
 }
 
-// TrySend is [Mailbox.Send], but returns [ErrFull] in place of waiting for a receiver. If the
-// last room is with a peer in the middle of a call, it waits up to 50 ms for the outcome.
+// TrySend is [Mailbox.Send], but returns [ErrFull] in place of waiting for a receiver, or for a sender that has been
+// overtaken to use the last room. If that is with a peer in the middle of a call, it waits up to 10 ms for the outcome.
 func (m *Mailbox) TrySend(body []byte) error {
 	var deadline clock.Time
 	for tries := 0; ; tries++ {
-		if done, err := m.send(body); done {
+		if done, err := m.send(body, precedence.Newcomer); done {
 			return err
+		}
+		if m.box.SenderClaim.Stands() && m.senders.Binds(precedence.Newcomer) {
+			return ErrFull
 		}
 		if full, err := m.full(); full || err != nil {
 			return cmp.Or(err, ErrFull)
 		}
+		m.anyGone() // the next try then reclaims what that peer had
 		switch now := clock.Now(); {
 		case tries == 0:
 			deadline = now.Add(patience)
@@ -48,13 +54,13 @@ func (m *Mailbox) TrySend(body []byte) error {
 		case tries < 64:
 			runtime.Gosched()
 		default:
-			time.Sleep(100 * time.Microsecond) // that peer needs a CPU, and does not know to wake this one
+			clock.Sleep(100 * time.Microsecond) // that peer needs a CPU, and does not know to wake this one
 		}
 	}
 }
 
-// send is done unless there is no free slot.
-func (m *Mailbox) send(body []byte) (done bool, err error) {
+// send is done unless there is no free slot for the caller.
+func (m *Mailbox) send(body []byte, began clock.Time) (done bool, err error) {
 	if err := m.obj.Err(); err != nil {
 		return true, err
 	}
@@ -71,6 +77,9 @@ func (m *Mailbox) send(body []byte) (done bool, err error) {
 				return err != nil, err
 			}
 			continue
+		}
+		if m.box.SenderClaim.Stands() && m.senders.leaves(front.At, began) {
+			return false, nil
 		}
 		if !m.take(&m.box.Free, front, shape.Claimed) {
 			continue
@@ -96,14 +105,14 @@ func (m *Mailbox) send(body []byte) (done bool, err error) {
 func (m *Mailbox) full() (bool, error) {
 	queued := &m.box.Queued
 	end, _, endErr := queued.End()
-	front, err := queued.Front()
+	census, err := m.box.Census()
 	if err = cmp.Or(endErr, err); err != nil {
 		return false, m.explain(err)
 	}
-	if end.Since(front.At) >= m.box.Capacity {
-		return true, nil
+	if free := census.Free() > 0; free || census.Queued() >= m.box.Capacity {
+		return !free, nil
 	}
-	for i := range m.box.Capacity {
+	for i := range census.Others() {
 		switch state := m.box.Slot(i).State.Load(); state.Phase() {
 		case shape.Handling, shape.Returned:
 		case shape.Sent:

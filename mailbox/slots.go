@@ -128,6 +128,16 @@ func (m *Mailbox) reclaim() (found bool, err error) {
 	return false, nil
 }
 
+// anyGone is for a call that is about to fail. It says whether a user has gone, though nobody may have heard of it yet.
+func (m *Mailbox) anyGone() bool {
+	users, gone := m.box.Users.InUse(), false
+	for i := range users {
+		id := users[i].Load().Peer()
+		gone = id != 0 && m.obj.Gone(id) || gone
+	}
+	return gone
+}
+
 func (m *Mailbox) unsettled(user shape.Member) bool {
 	return user != 0 && (user&shape.Heir != 0 || !m.obj.Alive(user.Peer()))
 }
@@ -147,10 +157,16 @@ func (m *Mailbox) reclaimSlow() (found bool, err error) {
 			changes[i] = change{user, user &^ shape.Heir}
 		}
 	}
-	for i := 0; i < m.box.Capacity && err == nil; i++ {
+	census, err := m.box.Census()
+	if err != nil {
+		return false, m.explain(err)
+	}
+	for i := range census.Others() {
 		var moved bool
 		moved, err = m.rescue(held{m.box.Slot(i), i})
-		found = found || moved
+		if found = found || moved; err != nil {
+			break
+		}
 	}
 	if found {
 		m.wakeAll() // they may have looked while this peer had the slots

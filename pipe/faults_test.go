@@ -45,7 +45,7 @@ const roomy = 32 << 20
 func TestOnlyWriterKilledWhileItCopies(t *testing.T) {
 	s := newScene(t, roomy)
 	w := s.stopInCopy(s.reader())
-	r := s.block(s.start("reader"), s.readers, "read 9")
+	r := s.block(s.start("reader"), s.readers.Queue, "read 9")
 	w.Kill()
 	r.Expect(io.ErrUnexpectedEOF.Error())
 }
@@ -60,7 +60,7 @@ func TestWriterStoppedWhileItCopies(t *testing.T) {
 			assert.Equal(t, wrote(0, context.DeadlineExceeded), wrote(w.WriteContext(s.soon(), []byte("x"))))
 			assert.Equal(t, context.DeadlineExceeded.Error(), get(s.soon(), r, 1))
 			require.NoError(t, w.Close())
-			waiter := s.block(s.start("writer"), s.writers, "fill 4096")
+			waiter := s.block(s.start("writer"), s.writers.Queue, "fill 4096")
 			switch how {
 			case "readers go":
 				require.NoError(t, r.Close())
@@ -83,7 +83,7 @@ func TestWriterStoppedWhileItCopies(t *testing.T) {
 func TestStoppedReaderIsStillAReader(t *testing.T) {
 	s := newScene(t, 4096)
 	w := s.writer()
-	r := s.block(s.start("reader"), s.readers, "read 3")
+	r := s.block(s.start("reader"), s.readers.Queue, "read 3")
 	r.Stop()
 	assert.Equal(t, wrote(4096, context.DeadlineExceeded), wrote(w.WriteContext(s.soon(), []byte(strings.Repeat("a", 5000)))))
 	r.Continue()
@@ -93,14 +93,14 @@ func TestStoppedReaderIsStillAReader(t *testing.T) {
 func TestChosenWaiterKilled(t *testing.T) {
 	s := newScene(t, 4096)
 	r, w := s.reader(), s.writer()
-	chosen, next := s.block(s.start("reader"), s.readers, "read 1"), s.block(s.start("reader"), s.readers, "read 1")
+	chosen, next := s.block(s.start("reader"), s.readers.Queue, "read 1"), s.block(s.start("reader"), s.readers.Queue, "read 1")
 	chosen.Stop()
 	s.put(w, "a")
 	chosen.Kill()
 	next.Expect("a")
 
 	s.put(w, strings.Repeat("a", 4096))
-	chosen, next = s.block(s.start("writer"), s.writers, "write x"), s.block(s.start("writer"), s.writers, "write y")
+	chosen, next = s.block(s.start("writer"), s.writers.Queue, "write x"), s.block(s.start("writer"), s.writers.Queue, "write y")
 	chosen.Stop()
 	get(s.ctx, r, 1)
 	chosen.Kill()
@@ -112,8 +112,8 @@ func TestPeerStoppedWithTheQueuesLocks(t *testing.T) {
 	r, w, holder := s.reader(), s.writer(), s.start("writer")
 	result := make(chan error)
 	go func() { _, err := r.Read(make([]byte, 1)); result <- err }()
-	s.awaitLen(s.readers, 1)
-	sleeper := s.block(s.start("reader"), s.readers, "read 1")
+	s.awaitLen(s.readers.Queue, 1)
+	sleeper := s.block(s.start("reader"), s.readers.Queue, "read 1")
 	holder.Say("lock")
 	holder.Expect("locked")
 	holder.Stop()
@@ -136,8 +136,8 @@ func TestLeavingRacesWithOneByte(t *testing.T) {
 		ctx, cancel := context.WithCancel(s.ctx)
 		r, result := s.reader(), make(chan string)
 		go func() { result <- get(ctx, r, 1) }()
-		s.awaitLen(s.readers, 1)
-		s.block(behind, s.readers, "read 1")
+		s.awaitLen(s.readers.Queue, 1)
+		s.block(behind, s.readers.Queue, "read 1")
 		if round%2 == 0 {
 			go cancel()
 		} else {

@@ -6,6 +6,9 @@
 // from a broken one: it gets [io.EOF] only if every writer called [Writer.Close].
 //
 // Opening an end that everyone has left revives the pipe. It forgets how that end went, and keeps unread data.
+//
+// A running call may overtake one that sleeps, and a short write a longer one that does not fit yet.
+// But nobody starves: later calls wait behind one that has been overtaken.
 package pipe
 
 import (
@@ -18,7 +21,9 @@ import (
 	"sync/atomic"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -49,11 +54,12 @@ type handle struct {
 	race race.Sync
 
 	mine, theirs     *shape.PipeEnd
-	readers, writers *waitq.Queue
+	readers, writers precedence.Line
 	fits             waitq.WakeOption // picks a writer that has room
 
 	witness atomic.Uint32                  // the slot of a peer that was seen to have the other end open
 	seen    layout.Word64[shape.ByteCount] // a past value of the other end's count, which saves reading its cache line
+	alerted atomic.Int64                   // the clock.Time of the last [handle.alert]
 
 	// life ends with Close. It ends a wait that has no other context, whoever holds the queue's lock.
 	life   context.Context
@@ -83,16 +89,16 @@ func (h *handle) open(s *waitq.Segment, name string, opts []Option) error {
 	if has := len(h.pipe.Bytes); want.given && want.capacity != has {
 		return h.explain(fmt.Errorf("%w: it holds %d bytes, not %d", waitq.ErrMismatch, has, want.capacity))
 	}
-	if h.readers, err = s.Bind(&h.pipe.Readers.Waiters); err != nil {
+	stock := func(end *shape.PipeEnd, claim *shape.Claim, count *layout.Word64[shape.ByteCount]) precedence.Stock {
+		return precedence.Stock{Head: &end.Waiters, Claim: claim, Offer: h.wakeNext, Taken: func() uint64 { return uint64(count.Load()) }}
+	}
+	if err := h.readers.Bind(s, stock(&h.pipe.Readers, &h.pipe.ReaderClaim, &h.pipe.Read)); err != nil {
 		return err
 	}
-	if h.writers, err = s.Bind(&h.pipe.Writers.Waiters); err != nil {
+	if err := h.writers.Bind(s, stock(&h.pipe.Writers, &h.pipe.WriterClaim, &h.pipe.Written)); err != nil {
 		return err
 	}
-	h.fits = waitq.Where(func(w waitq.Waiter) bool {
-		_, unread, _ := h.pipe.Unread() // any writer will do to find damage
-		return w.Key <= uint64(len(h.pipe.Bytes)-unread)
-	})
+	h.fits = waitq.Where(func(w waitq.Waiter) bool { return w.Key <= uint64(h.free()) })
 	h.seen.Store(h.pipe.Read.Load())
 	h.life, h.end = context.WithCancel(context.Background())
 	return nil
@@ -109,13 +115,13 @@ func (h *handle) usable() error {
 	return h.obj.Err()
 }
 
-// await calls try until it is done, and sleeps on q in between.
-func (h *handle) await(ctx context.Context, q *waitq.Queue, key waitq.WaitOption, try func() (int, error)) (n int, result error) {
-	done := func() bool { n, result = try(); return n > 0 || result != nil }
+// await calls try until it is done, and sleeps in l in between.
+func (h *handle) await(ctx context.Context, l *precedence.Line, key waitq.WaitOption, try func(began clock.Time) (int, error)) (n int, result error) {
+	done := func(began clock.Time) bool { n, result = try(began); return n > 0 || result != nil }
 	if ctx.Done() == nil {
 		ctx = h.life
 	}
-	if err := q.Wait(ctx, done, waitq.Exclusive(), waitq.WatchExits(), key); n == 0 && result == nil {
+	if err := l.Await(ctx, key, done); n == 0 && result == nil {
 		return 0, cmp.Or(h.usable(), err)
 	}
 	return n, result
@@ -129,12 +135,18 @@ func (h *handle) wakeNext() {
 	if h.readers.Active() && h.pipe.Read.Load() != h.pipe.Written.Load() {
 		h.readers.Wake()
 	}
-	if h.writers.Active() {
+	if h.writers.Active() && h.free() > 0 { // the filter would pass over every one of them
 		h.writers.Wake(h.fits)
 	}
 	runtime.KeepAlive(h) // and through it the mapping
 }
 
-func (h *handle) wakeAll() { shape.WakeBoth(h.readers, h.writers) }
+// free returns the room in the pipe, or all of it after damage, which any writer will do to find.
+func (h *handle) free() int {
+	_, unread, _ := h.pipe.Unread()
+	return len(h.pipe.Bytes) - unread
+}
+
+func (h *handle) wakeAll() { shape.WakeBoth(h.readers.Queue, h.writers.Queue) }
 
 func (h *handle) explain(err error) error { return h.obj.Errorf("%w", err) }

@@ -17,6 +17,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/testproc"
 )
@@ -58,7 +59,7 @@ func TestCapacity(t *testing.T) {
 
 func TestReadsWaitAndWritesBufferUntilTheOtherEndOpens(t *testing.T) {
 	s := newScene(t, 4096)
-	r := s.block(s.start("reader"), s.readers, "read 3")
+	r := s.block(s.start("reader"), s.readers.Queue, "read 3")
 	s.put(s.writer(), "hello")
 	r.Expect("hel")
 
@@ -83,7 +84,7 @@ func TestHowTheWritersWent(t *testing.T) {
 			for range strings.Fields(ways) {
 				writers = append(writers, s.start("writer"))
 			}
-			first, second := s.block(s.start("reader"), s.readers, "read 9"), s.block(s.start("reader"), s.readers, "read 9")
+			first, second := s.block(s.start("reader"), s.readers.Queue, "read 9"), s.block(s.start("reader"), s.readers.Queue, "read 9")
 			r := s.reader()
 			for i, how := range strings.Fields(ways) {
 				assert.Equal(t, context.DeadlineExceeded.Error(), get(s.soon(), r, 1))
@@ -103,8 +104,8 @@ func TestLastReaderGoes(t *testing.T) {
 			s := newScene(t, 5000)
 			first, last := s.start("reader"), s.start("reader")
 			s.end(first, how)
-			long := s.block(s.start("writer"), s.writers, "fill 9000")
-			short := s.block(s.start("writer"), s.writers, "write x")
+			long := s.block(s.start("writer"), s.writers.Queue, "fill 9000")
+			short := s.block(s.start("writer"), s.writers.Queue, "write x")
 			s.end(last, how)
 			long.Expect(wrote(5000, io.ErrClosedPipe))
 			short.Expect(wrote(0, io.ErrClosedPipe))
@@ -165,8 +166,8 @@ func TestShortWriteWaitsForAllItsRoom(t *testing.T) {
 	s := newScene(t, 4096)
 	r, w := s.reader(), s.writer()
 	s.put(w, strings.Repeat("a", 4096))
-	large := s.block(s.start("writer"), s.writers, "fill 4096")
-	small := s.block(s.start("writer"), s.writers, "write bb")
+	large := s.block(s.start("writer"), s.writers.Queue, "fill 4096")
+	small := s.block(s.start("writer"), s.writers.Queue, "write bb")
 	get(s.ctx, r, 10)
 	small.Expect("2")
 	assert.Equal(t, 4088, s.state().Buffered)
@@ -180,7 +181,7 @@ func TestOneWakeUpGoesDownTheLine(t *testing.T) {
 	w := s.writer()
 	var readers []*testproc.Process
 	for range 3 {
-		readers = append(readers, s.block(s.start("reader"), s.readers, "read 2"))
+		readers = append(readers, s.block(s.start("reader"), s.readers.Queue, "read 2"))
 	}
 	s.put(w, "aabb")
 	assert.ElementsMatch(t, []string{"aa", "bb"}, []string{readers[0].Hear(), readers[1].Hear()})
@@ -190,7 +191,7 @@ func TestOneWakeUpGoesDownTheLine(t *testing.T) {
 	readers[2].Expect("cc")
 
 	s.put(w, strings.Repeat("a", 4096))
-	first, second := s.block(s.start("writer"), s.writers, "write x"), s.block(s.start("writer"), s.writers, "write y")
+	first, second := s.block(s.start("writer"), s.writers.Queue, "write x"), s.block(s.start("writer"), s.writers.Queue, "write y")
 	get(s.ctx, s.reader(), 2)
 	first.Expect("1")
 	second.Expect("1")
@@ -238,7 +239,7 @@ func TestEveryWayToEndAWait(t *testing.T) {
 				s := newScene(t, 4096)
 				ctx, cancel := context.WithCancel(s.ctx)
 				defer cancel()
-				seg, q, moved := s.peer(), s.readers, 0
+				seg, q, moved := s.peer(), s.readers.Queue, 0
 				var call func(context.Context, []byte) (int, error)
 				var closer io.Closer
 				if end == "reader" {
@@ -246,7 +247,7 @@ func TestEveryWayToEndAWait(t *testing.T) {
 					call, closer = r.ReadContext, r
 				} else {
 					w := writer(t, seg)
-					call, closer, q, moved = w.WriteContext, w, s.writers, 4096
+					call, closer, q, moved = w.WriteContext, w, s.writers.Queue, 4096
 				}
 				var wg sync.WaitGroup
 				wg.Go(func() {
@@ -328,7 +329,7 @@ var racer = testproc.NewRole("racer", func(c *testproc.Child) {
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		for how != "control" {
-			if n, err := r.h.read(context.Background(), make([]byte, 1)); n > 0 || err != nil {
+			if n, err := r.h.read(context.Background(), make([]byte, 1), precedence.Newcomer); n > 0 || err != nil {
 				break
 			}
 			runtime.Gosched()
@@ -353,4 +354,18 @@ func TestHandOverOrdersTheHeap(t *testing.T) {
 	}
 	_, report := racer.Start(t, testproc.SegmentPath(t), "control").Exit()
 	assert.Equal(t, race.Enabled, strings.Contains(report, "DATA RACE"))
+}
+
+func TestFullPipeLooksAtNoWaitingWriter(t *testing.T) {
+	s := newScene(t, 4096)
+	r, w := s.reader(), s.writer()
+	s.put(w, strings.Repeat("a", 4095))
+	for range 100 {
+		entry := s.writers.NewEntry(waitq.Exclusive(), waitq.Key(2))
+		require.NoError(t, entry.Add(s.ctx))
+		defer entry.Finish()
+	}
+	w.h.fits = waitq.Where(func(waitq.Waiter) bool { t.Error("a writer was looked at"); return true })
+	s.put(w, "b")
+	assert.Len(t, get(s.ctx, r, 9000), 4096)
 }

@@ -7,7 +7,9 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/bulk"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/precedence"
 )
 
 // Reader is the reading end of a pipe. It is safe for concurrent use, and each byte goes to one read.
@@ -40,9 +42,9 @@ func (r *Reader) ReadContext(ctx context.Context, p []byte) (int, error) {
 	if len(p) == 0 {
 		return 0, h.usable()
 	}
-	n, err := h.read(ctx, p)
+	n, err := h.read(ctx, p, precedence.Newcomer)
 	if n == 0 && err == nil {
-		n, err = h.await(ctx, h.readers, waitq.WaitOption{}, func() (int, error) { return h.read(ctx, p) })
+		n, err = h.await(ctx, &h.readers, waitq.WaitOption{}, func(began clock.Time) (int, error) { return h.read(ctx, p, began) })
 	}
 	h.wakeNext()
 	return n, err
@@ -50,7 +52,7 @@ func (r *Reader) ReadContext(ctx context.Context, p []byte) (int, error) {
 
 // read returns 0 and nil if it must wait. It copies first and takes second,
 // so a reader that is killed or stopped while it copies has nothing.
-func (h *handle) read(ctx context.Context, p []byte) (int, error) {
+func (h *handle) read(ctx context.Context, p []byte, began clock.Time) (int, error) {
 	pipe := &h.pipe
 	for {
 		if err := h.usable(); err != nil {
@@ -71,6 +73,11 @@ func (h *handle) read(ctx context.Context, p []byte) (int, error) {
 				return 0, cmp.Or(h.obj.Err(), err)
 			}
 			continue
+		}
+		// It leaves everything: to leave a part would split writes that the readers expect whole.
+		// Once the writers have gone nobody can starve, and nothing would wake it for the ending.
+		if pipe.ReaderClaim.Stands() && h.otherEnd() == open && h.readers.GivesWay(began) {
+			return 0, nil
 		}
 		n = min(n, len(p))
 		first := bulk.Copy(p[:n], pipe.Bytes[pipe.Offset(at):])

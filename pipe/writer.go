@@ -7,7 +7,9 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/bulk"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 )
 
@@ -51,13 +53,34 @@ func (w *Writer) WriteContext(ctx context.Context, p []byte) (written int, err e
 		}
 		piece := p[written:min(written+most, len(p))]
 		var n int
-		if n, err = h.write(piece, need); n == 0 && err == nil {
-			n, err = h.await(ctx, h.writers, waitq.Key(uint64(need)), func() (int, error) { return h.write(piece, need) })
+		if n, err = h.write(piece, need, precedence.Newcomer); n == 0 && err == nil {
+			n, err = h.await(ctx, &h.writers, waitq.Key(uint64(need)), func(began clock.Time) (int, error) { return h.write(piece, need, began) })
 		}
 		written += n
 		h.wakeNext()
+		if n > 0 && need < atomicSize && h.writers.Active() {
+			h.alert()
+		}
 	}
 	return written, err
+}
+
+// alert follows a write that may have overtaken a longer one. Nobody wakes that while it does
+// not fit, so it could never claim the room. The oldest waiter is the one that would starve.
+func (h *handle) alert() {
+	now := clock.Now()
+	if !h.pipe.WriterClaim.Stands() && h.free() < atomicSize && now.Sub(clock.Time(h.alerted.Load())) >= precedence.Hunger {
+		h.alerted.Store(int64(now))
+		h.writers.Wake()
+	}
+}
+
+// givesWay says whether a write must wait for one that has a claim.
+func (h *handle) givesWay(began clock.Time) bool {
+	if h.free() < atomicSize {
+		return h.writers.SavesFor(began)
+	}
+	return h.writers.GivesWay(began)
 }
 
 // writable returns why a write must fail, or nil.
@@ -72,8 +95,9 @@ func (h *handle) writable() error {
 	return nil
 }
 
-// write copies in as much of p as fits. It returns 0 and nil if that is less than need, or another writer is copying.
-func (h *handle) write(p []byte, need int) (n int, err error) {
+// write copies in as much of p as fits. It returns 0 and nil if that is less than need, or another writer is copying
+// or has a claim.
+func (h *handle) write(p []byte, need int, began clock.Time) (n int, err error) {
 	pipe := &h.pipe
 	for n == 0 && err == nil {
 		if err := h.writable(); err != nil {
@@ -84,7 +108,7 @@ func (h *handle) write(p []byte, need int) (n int, err error) {
 		}
 		// A copier that has gone left nothing to repair, since Written is its last store.
 		copier := pipe.Copier.Load()
-		if h.obj.Alive(copier) {
+		if h.obj.Alive(copier) || pipe.WriterClaim.Stands() && h.givesWay(began) {
 			return 0, nil
 		}
 		if !pipe.Copier.CompareAndSwap(copier, h.self) {

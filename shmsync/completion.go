@@ -6,7 +6,9 @@ import (
 	"sync"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -17,7 +19,7 @@ type Completion struct {
 	_      [0]sync.Mutex // go vet reports a copy
 	race   race.Sync
 	shared *shape.Completion
-	queue  *waitq.Queue
+	queue  precedence.Line
 	object shape.Object
 }
 
@@ -28,11 +30,11 @@ func OpenCompletion(s *waitq.Segment, name string) (*Completion, error) {
 	if err != nil {
 		return nil, err
 	}
-	queue, err := s.Bind(&shared.Head)
-	if err != nil {
+	c := &Completion{race: race.For(name), shared: shared, object: o}
+	if err := c.queue.Bind(s, precedence.Stock{Head: &shared.Head, Claim: &shared.Claim, Offer: c.offer}); err != nil {
 		return nil, err
 	}
-	return &Completion{race: race.For(name), shared: shared, queue: queue, object: o}, nil
+	return c, nil
 }
 
 // Wait waits for a [Completion.Complete] and uses it up, or for a [Completion.CompleteAll].
@@ -40,31 +42,43 @@ func (c *Completion) Wait(ctx context.Context) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	began, passed := c.shared.Done.Load(), false
-	err := c.queue.Wait(ctx, func() bool { passed = c.pass(began); return passed }, waitq.Exclusive(), waitq.WatchExits())
+	found := c.shared.Done.Load()
+	if c.pass(found, precedence.Newcomer) {
+		return nil
+	}
+	passed := false
+	err := c.queue.Await(ctx, waitq.WaitOption{}, func(began clock.Time) bool { passed = c.pass(found, began); return passed })
 	if !passed {
 		return err
 	}
 	// If it passed by a CompleteAll, it may have used the wake-up of a later Complete without taking that.
-	if done := c.shared.Done.Load(); (done^began)&shape.DoneEra != 0 && done&shape.DonePending != 0 {
-		c.queue.Wake()
+	if (c.shared.Done.Load()^found)&shape.DoneEra != 0 {
+		c.offer()
 	}
 	runtime.KeepAlive(c)
 	return nil // even beside a Close: nothing would give back what it took
 }
 
-// TryWait is a Wait that passes at once, or else returns false.
-func (c *Completion) TryWait() bool { return c.pass(c.shared.Done.Load()) }
+// offer wakes a waiter if a Complete is pending.
+func (c *Completion) offer() {
+	if c.shared.Done.Load()&shape.DonePending != 0 {
+		c.queue.Wake()
+	}
+}
 
-// pass lets through a caller that found the word at began.
-func (c *Completion) pass(began shape.Done) bool {
+// TryWait is a Wait that passes at once, or else returns false. Like Wait,
+// it leaves the last Complete to a waiter that has been overtaken.
+func (c *Completion) TryWait() bool { return c.pass(c.shared.Done.Load(), precedence.Newcomer) }
+
+// pass lets through a caller that first read the word as found.
+func (c *Completion) pass(found shape.Done, began clock.Time) bool {
 	for {
 		switch done := c.shared.Done.Load(); {
 		case c.object.Err() != nil:
 			return false
-		case began&shape.DoneAll != 0 || done&shape.DoneEra != began&shape.DoneEra:
+		case found&shape.DoneAll != 0 || done&shape.DoneEra != found&shape.DoneEra:
 			// The era remembers a CompleteAll that Reset has undone.
-		case done&shape.DonePending == 0:
+		case !c.spare(done, began):
 			return false
 		case !c.shared.Done.CompareAndSwap(done, done-1):
 			continue
@@ -73,6 +87,12 @@ func (c *Completion) pass(began shape.Done) bool {
 		c.race.Acquire()
 		return true
 	}
+}
+
+// spare says whether done has a Complete that a caller may take.
+func (c *Completion) spare(done shape.Done, began clock.Time) bool {
+	pending := done & shape.DonePending
+	return pending > 1 || pending == 1 && (!c.shared.Claim.Stands() || !c.queue.GivesWay(began))
 }
 
 // Complete lets one Wait through, now or later. After [Completion.CompleteAll] it adds nothing.
@@ -113,7 +133,7 @@ func (c *Completion) update(change func(shape.Done) shape.Done) {
 	runtime.KeepAlive(c)
 }
 
-// Completed says whether a Wait would pass now. It uses nothing up.
+// Completed says whether a Wait would pass now, counting one that has been overtaken. It uses nothing up.
 func (c *Completion) Completed() bool {
 	done := c.shared.Done.Load()
 	c.race.Acquire()

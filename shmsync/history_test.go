@@ -187,7 +187,7 @@ var subjects = map[string]struct {
 			case n < 11:
 				c.record(completed, 0, done.Completed)
 			case n < 14:
-				c.record(try, 0, done.TryWait)
+				c.record(acquire, 0, done.TryWait)
 			default:
 				c.wait(0, done.Wait)
 			}

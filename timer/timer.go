@@ -6,6 +6,7 @@
 package timer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -16,6 +17,7 @@ import (
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -25,8 +27,9 @@ type Timer struct {
 	_      [0]sync.Mutex // go vet reports a copy
 	race   race.Sync
 	shared *shape.Timer
-	queue  *waitq.Queue
+	queue  precedence.Line
 	object shape.Object
+	turn   chan struct{} // held by the one Read that watches the time, so that a tick wakes no other of this handle
 }
 
 // Open returns the timer with a name, and creates it stopped if need be.
@@ -36,11 +39,11 @@ func Open(s *waitq.Segment, name string) (*Timer, error) {
 	if err != nil {
 		return nil, err
 	}
-	queue, err := s.Bind(&shared.Head)
-	if err != nil {
+	t := &Timer{race: race.For(name), shared: shared, object: o, turn: make(chan struct{}, 1)}
+	if err := t.queue.Bind(s, precedence.Stock{Head: &shared.Head, Claim: &shared.Claim, Offer: t.offer}); err != nil {
 		return nil, err
 	}
-	return &Timer{race: race.For(name), shared: shared, queue: queue, object: o}, nil
+	return t, nil
 }
 
 // Set makes the timer expire after first, or now if that is not positive. It then expires each time that
@@ -95,15 +98,22 @@ func (t *Timer) Get() (next, every time.Duration) {
 	return 0, 0
 }
 
-// Read waits for an expiry, and takes all that have accrued. Each goes to exactly one reader.
+// Read waits for an expiry, and takes all that have accrued. Each goes to exactly one reader, and none starves.
 func (t *Timer) Read(ctx context.Context) (ticks uint64, err error) {
+	if !t.takeTurn(ctx) {
+		return 0, ctx.Err()
+	}
+	defer func() { <-t.turn }()
+	w := t.queue.Begin()
+	defer w.End()
 	for ctx.Err() == nil {
-		ticks, choice, left := t.take()
+		ticks, choice, left, gaveWay := t.take(w.Began)
 		if ticks > 0 {
 			return ticks, nil
 		}
-		// Every reader keeps its own time, so none depends on another that may die or stop.
-		changed := func() bool { return t.shared.Current.Load() != choice }
+		w.Lost()
+		// Every handle keeps its own time, so none depends on another that may die or stop.
+		changed := func() bool { return t.shared.Current.Load() != choice || gaveWay && !t.queue.Binds(w.Began) }
 		_, err := t.queue.WaitTimeout(ctx, left, changed, waitq.WatchExits())
 		if err != nil && !errors.Is(err, context.DeadlineExceeded) {
 			return 0, err
@@ -112,32 +122,60 @@ func (t *Timer) Read(ctx context.Context) (ticks uint64, err error) {
 	return 0, ctx.Err()
 }
 
-// TryRead takes the ticks that have accrued, which may be none.
+// takeTurn needs no case for Close, which ends the Read that has the turn.
+func (t *Timer) takeTurn(ctx context.Context) bool {
+	select {
+	case t.turn <- struct{}{}:
+		return true
+	default: // Done may allocate
+	}
+	select {
+	case t.turn <- struct{}{}:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// TryRead takes the ticks that have accrued, which may be none. Like Read, it leaves them to a reader that has been overtaken.
 func (t *Timer) TryRead() (ticks uint64) {
-	ticks, _, _ = t.take()
+	ticks, _, _, _ = t.take(precedence.Newcomer)
 	return ticks
 }
 
-// take takes the ticks that are due. If there are none, it says how long that lasts while choice is in force.
+// offer wakes the readers if ticks are due.
+func (t *Timer) offer() {
+	if t.shared.State().Unread > 0 {
+		t.queue.WakeAll()
+	}
+}
+
+// take takes the ticks that are due. If there are none for the caller, it says how long that lasts while choice is in force.
 //
 // Its swap may come after a Set has replaced the setting. The ticks were due before that, since the clock
 // is read first. If the setting has been drafted again, it holds a later time, and the swap fails.
-func (t *Timer) take() (ticks uint64, choice shape.Choice, left time.Duration) {
+func (t *Timer) take(began clock.Time) (ticks uint64, choice shape.Choice, left time.Duration, gaveWay bool) {
 	for {
 		now := clock.Now()
 		choice, s, whole := t.shared.Load()
 		ticks, next := s.At(now)
 		switch {
 		case !whole:
+			continue
 		case s.Next == 0 || t.object.Err() != nil:
-			return 0, choice, waitq.Forever
+			return 0, choice, waitq.Forever, false
 		case ticks == 0:
-			return 0, choice, next.Sub(now)
-		case t.shared.Settings[choice.Index()].Next.CompareAndSwap(int64(s.Next), int64(next)):
+			return 0, choice, next.Sub(now), false
+		case t.shared.Claim.Stands():
+			if until := t.queue.Deadline(began); until != 0 {
+				return 0, choice, min(until, cmp.Or(next, until)).Sub(now), true
+			}
+		}
+		if t.shared.Settings[choice.Index()].Next.CompareAndSwap(int64(s.Next), int64(next)) {
 			killpoint.At("timer/taken")
 			t.race.Acquire()
 			runtime.KeepAlive(t)
-			return ticks, choice, 0
+			return ticks, choice, 0, false
 		}
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -368,4 +369,20 @@ func TestOpenRefusesAndCallsAllocateNothing(t *testing.T) {
 		}
 	}))
 	require.NoError(t, err)
+}
+
+func TestATickDisturbsOneReaderOfAHandle(t *testing.T) {
+	s := role.Stage(t)
+	const readers = 50
+	var begun atomic.Int32
+	results := make(chan error)
+	for range readers {
+		go func() { begun.Add(1); _, err := s.Own.Timer.Read(s.Ctx); results <- err }()
+	}
+	testproc.Eventually(t, "they wait", func() bool { return begun.Load() == readers && s.Own.Queue.Len() > 0 })
+	for range readers {
+		require.LessOrEqual(t, s.Own.Queue.Len(), 1)
+		require.NoError(t, s.Own.Timer.Set(0, 0))
+		require.NoError(t, <-results)
+	}
 }

@@ -23,9 +23,11 @@ const (
 
 // MailboxHeader starts a mailbox. The cells of the free ring follow it, then those of the queued ring, then the slots.
 type MailboxHeader struct {
-	Capacity, MaxSize uint64
-	Stopped           atomic.Uint32
-	_                 [108]byte
+	Capacity, MaxSize          uint64
+	Stopped                    atomic.Uint32
+	_                          [4]byte
+	SenderClaim, ReceiverClaim Claim // each Since shares the cache line of Stopped, which every call reads
+	_                          [56]byte
 
 	Senders, Receivers     waitq.Head
 	FreeHints, QueuedHints RingHints

@@ -22,14 +22,16 @@ const (
 
 // PipeHeader starts a pipe. Its bytes follow.
 type PipeHeader struct {
-	Capacity uint64
-	_        [120]byte
-	Read     layout.Word64[ByteCount] // readers advance it by compare-and-swap
-	_        [120]byte
-	Written  layout.Word64[ByteCount] // only the Copier advances it
-	_        [120]byte
-	Copier   PeerWord // the writer that is copying in, or zero
-	_        [120]byte
+	Capacity    uint64
+	_           [120]byte
+	Read        layout.Word64[ByteCount] // readers advance it by compare-and-swap
+	ReaderClaim Claim
+	_           [96]byte
+	Written     layout.Word64[ByteCount] // only the Copier advances it
+	_           [120]byte
+	Copier      PeerWord // the writer that is copying in, or zero
+	WriterClaim Claim
+	_           [96]byte
 
 	Readers, Writers PipeEnd
 }

@@ -105,9 +105,10 @@ func (s *Semaphore) State() SemaphoreState {
 
 // Completion is a queue of exclusive waiters, and one word.
 type Completion struct {
-	Head waitq.Head
-	Done layout.Word64[Done]
-	_    [56]byte
+	Head  waitq.Head
+	Done  layout.Word64[Done]
+	Claim Claim
+	_     [32]byte
 }
 
 // Done is a Completion's word:

@@ -20,7 +20,7 @@ func TestSyncFormatIsAsDocumented(t *testing.T) {
 	page, err := os.ReadFile("../../docs/format-sync.md")
 	require.NoError(t, err)
 	for _, zero := range []any{
-		&Mutex{}, &Cond{}, &SleepTable{}, &Ledger{}, &Account{}, &RWMutex{}, &Semaphore{}, &Completion{}, &Barrier{}, &Timer{}, &Setting{},
+		&Mutex{}, &Cond{}, &SleepTable{}, &Ledger{}, &Account{}, &RWMutex{}, &Semaphore{}, &Claim{}, &Completion{}, &Barrier{}, &Timer{}, &Setting{},
 	} {
 		shape := reflect.TypeOf(zero).Elem()
 		heading := fmt.Sprintf("## %s: %d bytes\n", shape.Name(), shape.Size())

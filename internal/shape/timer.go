@@ -17,7 +17,8 @@ const KindTimer Kind = "timer"
 type Timer struct {
 	Head     waitq.Head
 	Current  layout.Word64[Choice]
-	_        [56]byte
+	Claim    Claim
+	_        [32]byte
 	Settings [2 * Slots]Setting
 }
 
