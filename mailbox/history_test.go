@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -32,29 +31,8 @@ type event struct {
 	Began, Ended int64
 }
 
-// gaveUp is the Outcome of a TrySend whose patience ran out. A peer that the scheduler keeps waiting for that long is as good as stopped.
+// gaveUp is the Outcome of a Try call whose patience ran out. A peer that the scheduler keeps waiting for that long is as good as stopped.
 const gaveUp = "gave up"
-
-// record is an event, and whether its call waited long enough to make a claim.
-type record struct {
-	Event  event
-	Hungry bool
-}
-
-// excuseGivingWay returns the events, with gaveUp for each Try call that may have left something to a claimant.
-func excuseGivingWay(records []record) (events []event) {
-	hungry := slices.DeleteFunc(slices.Clone(records), func(r record) bool { return !r.Hungry })
-	for _, r := range records {
-		e := r.Event
-		if (e.Outcome == ErrEmpty.Error() || e.Outcome == ErrFull.Error()) && slices.ContainsFunc(hungry, func(h record) bool {
-			return h.Event.Call == e.Call && h.Event.Began < e.Ended && e.Began < h.Event.Ended
-		}) {
-			e.Outcome = gaveUp
-		}
-		events = append(events, e)
-	}
-	return events
-}
 
 // queueModel is a bounded FIFO queue that can be stopped. It is its own state.
 type queueModel struct {
@@ -98,14 +76,12 @@ func linearizable(capacity int, events []event) porcupine.CheckResult {
 }
 
 // randomCall makes one call, and records it.
-func randomCall(m *Mailbox, order *atomic.Int64, random *rand.Rand, stop bool) record {
+func randomCall(m *Mailbox, order *atomic.Int64, random *rand.Rand, stop bool) event {
 	ctx, cancel := context.WithTimeout(context.Background(), 100*time.Microsecond)
 	defer cancel()
 	start, e := clock.Now(), event{Call: "receive", Began: order.Add(1)}
 	msg, err := Message{Body: []byte{'a' + byte(random.IntN(26))}}, error(nil)
-	choice := random.IntN(8)
-	waits := choice == 3 || choice == 7
-	switch {
+	switch choice := random.IntN(8); {
 	case stop:
 		e.Call = "stop"
 		m.Stop()
@@ -119,10 +95,10 @@ func randomCall(m *Mailbox, order *atomic.Int64, random *rand.Rand, stop bool) r
 		msg, err = m.Receive(ctx, nil)
 	}
 	e.Ended, e.Body, e.Outcome = order.Add(1), string(msg.Body), outcome(err)
-	if errors.Is(err, ErrFull) && clock.Now().Sub(start) >= patience {
+	if (errors.Is(err, ErrFull) || errors.Is(err, ErrEmpty)) && clock.Now().Sub(start) >= precedence.Patience {
 		e.Outcome = gaveUp
 	}
-	return record{e, waits && clock.Now().Sub(start) >= precedence.Hunger}
+	return e
 }
 
 var historian = testproc.NewRole("historian", func(c *testproc.Child) {
@@ -133,7 +109,7 @@ var historian = testproc.NewRole("historian", func(c *testproc.Child) {
 	for {
 		m, err := Open(s, c.Hear(), Config{})
 		require.NoError(c, err)
-		var events []record
+		var events []event
 		for i := range calls {
 			events = append(events, randomCall(m, order, random, c.Int(1) == 0 && i == calls-20))
 		}
@@ -156,13 +132,13 @@ func TestHistoriesAreThoseOfAQueue(t *testing.T) {
 		for _, p := range peers {
 			p.Say("%d", round)
 		}
-		var all []record
+		var all []event
 		for _, p := range peers {
-			var events []record
+			var events []event
 			require.NoError(t, json.Unmarshal([]byte(p.Hear()), &events))
 			all = append(all, events...)
 		}
-		require.Equal(t, porcupine.Ok, linearizable(capacity, excuseGivingWay(all)), "round %d", round)
+		require.Equal(t, porcupine.Ok, linearizable(capacity, all), "round %d", round)
 	}
 }
 
@@ -192,7 +168,7 @@ func TestTrySendWaitsForASlotOnItsWayBack(t *testing.T) {
 	time.AfterFunc(time.Millisecond, func() { freed <- s.free(held{front.Slot, front.Index}) })
 	began := clock.Now()
 	if err := s.TrySend(nil); err != nil {
-		assert.GreaterOrEqual(t, clock.Now().Sub(began), patience, "it gave up at once: %v", err)
+		assert.GreaterOrEqual(t, clock.Now().Sub(began), precedence.Patience, "it gave up at once: %v", err)
 	}
 	require.NoError(t, <-freed)
 }

@@ -30,17 +30,21 @@ func (m *Mailbox) Receive(ctx context.Context, buf []byte) (msg Message, err err
 	return msg, err
 }
 
-// TryReceive is [Mailbox.Receive], but returns [ErrEmpty] in place of waiting,
-// as it does if the only message is kept for a receiver that has been overtaken.
+// TryReceive is [Mailbox.Receive], but returns [ErrEmpty] in place of waiting for a sender. If the
+// only message is kept for a receiver that has been overtaken, it waits up to 10 ms for the outcome.
 func (m *Mailbox) TryReceive(buf []byte) (msg Message, err error) {
-	done, err := m.receive(context.Background(), buf, &msg, precedence.Newcomer)
-	if !done && m.anyGone() {
+	try := func() (done bool) {
 		done, err = m.receive(context.Background(), buf, &msg, precedence.Newcomer)
+		return done
 	}
-	if !done {
-		err = ErrEmpty
+	queued := func() bool {
+		front, err := m.box.Queued.Front()
+		return front.Slot != nil || err != nil
 	}
-	return msg, err
+	if try() || m.anyGone() && try() || precedence.Persist(queued, try) {
+		return msg, err
+	}
+	return msg, ErrEmpty
 }
 
 // receive is done unless there is no message yet. It copies first and takes

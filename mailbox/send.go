@@ -4,18 +4,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"runtime"
-	"time"
 
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 )
-
-// patience is how long TrySend waits to see where another peer's slot is going.
-// With a wake that waits for a stopped peer, the call must still end within 50 ms.
-const patience = 10 * time.Millisecond
 
 // Send copies body to the back of the mailbox, and waits for room if it is full.
 //
@@ -31,32 +25,22 @@ func (m *Mailbox) Send(ctx context.Context, body []byte) error {
 	return m.await(ctx, &m.senders, func(began clock.Time) (bool, error) { return m.send(body, began) })
 }
 
-// TrySend is [Mailbox.Send], but returns [ErrFull] in place of waiting for a receiver, or for a sender that has been
-// overtaken to use the last room. If that is with a peer in the middle of a call, it waits up to 10 ms for the outcome.
-func (m *Mailbox) TrySend(body []byte) error {
-	var deadline clock.Time
-	for tries := 0; ; tries++ {
-		if done, err := m.send(body, precedence.Newcomer); done {
-			return err
-		}
-		if m.box.SenderClaim.Stands() && m.senders.Binds(precedence.Newcomer) {
-			return ErrFull
-		}
-		if full, err := m.full(); full || err != nil {
-			return cmp.Or(err, ErrFull)
+// TrySend is [Mailbox.Send], but returns [ErrFull] in place of waiting for a receiver. If the last room is with a
+// peer in the middle of a call, or is kept for a sender that has been overtaken, it waits up to 10 ms for the outcome.
+func (m *Mailbox) TrySend(body []byte) (err error) {
+	try := func() (done bool) { done, err = m.send(body, precedence.Newcomer); return done }
+	room := func() bool {
+		var full bool
+		if full, err = m.full(); full || err != nil {
+			return false
 		}
 		m.anyGone() // the next try then reclaims what that peer had
-		switch now := clock.Now(); {
-		case tries == 0:
-			deadline = now.Add(patience)
-		case now >= deadline:
-			return ErrFull
-		case tries < 64:
-			runtime.Gosched()
-		default:
-			clock.Sleep(100 * time.Microsecond) // that peer needs a CPU, and does not know to wake this one
-		}
+		return true
 	}
+	if try() || precedence.Persist(room, try) {
+		return err
+	}
+	return cmp.Or(err, ErrFull)
 }
 
 // send is done unless there is no free slot for the caller.

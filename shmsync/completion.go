@@ -66,9 +66,12 @@ func (c *Completion) offer() {
 	}
 }
 
-// TryWait is a Wait that passes at once, or else returns false. Like Wait,
-// it leaves the last Complete to a waiter that has been overtaken.
-func (c *Completion) TryWait() bool { return c.pass(c.shared.Done.Load(), precedence.Newcomer) }
+// TryWait is a Wait that passes at once, or else returns false. If the last
+// Complete is kept for a waiter that has been overtaken, it waits up to 10 ms for the outcome.
+func (c *Completion) TryWait() bool {
+	try := func() bool { return c.pass(c.shared.Done.Load(), precedence.Newcomer) }
+	return try() || precedence.Persist(c.Completed, try)
+}
 
 // pass lets through a caller that first read the word as found.
 func (c *Completion) pass(found shape.Done, began clock.Time) bool {

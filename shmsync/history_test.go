@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/testproc"
 	"github.com/waitq/waitq/shmsync"
 )
@@ -56,7 +57,10 @@ type client struct {
 
 func (c *client) record(v verb, n int64, call func() bool) bool {
 	e := event{Verb: v, N: n, Call: c.clock.Add(1)}
-	e.OK = call()
+	start := time.Now()
+	if e.OK = call(); v == try && time.Since(start) >= precedence.Patience {
+		e.Verb = acquire // it may have given up on a waiter that is as good as stopped
+	}
 	e.Return = c.clock.Add(1)
 	c.history = append(c.history, e)
 	return e.OK
@@ -187,7 +191,7 @@ var subjects = map[string]struct {
 			case n < 11:
 				c.record(completed, 0, done.Completed)
 			case n < 14:
-				c.record(acquire, 0, done.TryWait)
+				c.record(try, 0, done.TryWait)
 			default:
 				c.wait(0, done.Wait)
 			}

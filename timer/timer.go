@@ -137,9 +137,14 @@ func (t *Timer) takeTurn(ctx context.Context) bool {
 	}
 }
 
-// TryRead takes the ticks that have accrued, which may be none. Like Read, it leaves them to a reader that has been overtaken.
+// TryRead takes the ticks that have accrued, which may be none. If they are
+// kept for a reader that has been overtaken, it waits up to 10 ms for the outcome.
 func (t *Timer) TryRead() (ticks uint64) {
-	ticks, _, _, _ = t.take(precedence.Newcomer)
+	kept := false
+	try := func() bool { ticks, _, _, kept = t.take(precedence.Newcomer); return !kept }
+	if !try() {
+		precedence.Persist(func() bool { return kept }, try)
+	}
 	return ticks
 }
 
