@@ -10,7 +10,7 @@ import (
 )
 
 // Peers come and go while others hand tokens over. A visitor may close with a token, or in the middle of its wait.
-var _ = register(scenario{name: "churn", drains: true, goroutines: 3, audit: auditTokens, open: func(w *worker) (step, error) {
+var _ = register(scenario{name: "churn", drains: true, barges: true, goroutines: 3, audit: auditTokens, open: func(w *worker) (step, error) {
 	t, err := openTokens(w.Segment)
 	return func(a *actor) error {
 		if a.index > 0 && !a.chance(64) {

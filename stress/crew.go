@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/waitq/waitq/internal/testproc/host"
 	"github.com/waitq/waitq/stress/internal/inspect"
 )
 
@@ -61,10 +62,18 @@ func (p *process) gone() bool {
 	}
 }
 
+// doom sends SIGKILL. With release, it takes the worker's memory away at once, as earlyoom does.
+func (p *process) doom(release bool) {
+	p.killed = p.killed || !p.gone()
+	if release { // this too fails only for a worker that has ended
+		_ = p.cmd.Process.WithHandle(func(pidfd uintptr) { _ = host.KillAndReleaseFD(int(pidfd)) })
+	}
+	p.signal(syscall.SIGKILL)
+}
+
 // kill returns what the worker had found wrong, if anything.
 func (p *process) kill() error {
-	p.killed = !p.gone()
-	p.signal(syscall.SIGKILL)
+	p.doom(false)
 	<-p.exited
 	return p.verdict()
 }

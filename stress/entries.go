@@ -3,7 +3,7 @@ package main
 import "github.com/waitq/waitq"
 
 // Tokens are handed over through entries, by the steps that Wait would take.
-var _ = register(scenario{name: "entries", drains: true, audit: auditTokens, open: func(w *worker) (step, error) {
+var _ = register(scenario{name: "entries", drains: true, barges: true, audit: auditTokens, open: func(w *worker) (step, error) {
 	t, err := openTokens(w.Segment)
 	if err != nil {
 		return nil, err

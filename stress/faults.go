@@ -1,10 +1,15 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"syscall"
 	"time"
+
+	"github.com/waitq/waitq"
 )
 
 // killsPerStop favours kills, because a stop takes far longer.
@@ -20,11 +25,14 @@ func (h *heat) injure(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if h.rand.IntN(2) == 0 {
+	if h.rand.IntN(2) == 0 || h.scenario.bystanders {
 		h.aim(victims)
 	}
+	if h.stop || h.kill {
+		h.ledger.upsets.Add(1)
+	}
 	switch {
-	case h.stop && (!h.kill || killsPerStop*h.tally.stops < h.tally.kills):
+	case h.stop && !h.scenario.bystanders && (!h.kill || killsPerStop*h.tally.stops < h.tally.kills):
 		err = h.suspend(ctx, victims[0], victims[1])
 	case h.kill:
 		err = h.replace(ctx, victims[:1+h.rand.IntN(4)/3]...)
@@ -32,6 +40,7 @@ func (h *heat) injure(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	h.ledger.upsets.Add(h.ledger.upsets.Load() % 2)
 	return h.watch(ctx)
 }
 
@@ -43,13 +52,21 @@ func (h *heat) aim(victims []int) {
 	}
 }
 
-// suspend stops a worker, at times for longer than a wake waits for a lock. It, or another, may be killed meanwhile.
+// suspend stops or freezes a worker, at times for longer than a wake waits for a lock. It, or another, may be killed meanwhile.
 func (h *heat) suspend(ctx context.Context, victim, other int) error {
 	p := h.crew[victim]
-	p.signal(syscall.SIGSTOP)
-	h.tally.stops++
+	resume, err := h.halt(p)
+	if err != nil {
+		return err
+	}
 	time.Sleep(h.upTo(80 * time.Millisecond >> h.rand.IntN(4)))
 	if h.kill && h.rand.IntN(4) == 0 {
+		if h.freezes() { // it cannot die while it is frozen
+			p.doom(false)
+			if err := resume(); err != nil {
+				return err
+			}
+		}
 		return h.replace(ctx, victim)
 	}
 	if h.kill && h.rand.IntN(4) == 0 {
@@ -57,18 +74,31 @@ func (h *heat) suspend(ctx context.Context, victim, other int) error {
 			return err
 		}
 		time.Sleep(h.upTo(2 * time.Millisecond))
-		p.signal(syscall.SIGCONT)
-		return h.rehire(other)
+		return cmp.Or(resume(), h.rehire(other))
 	}
-	p.signal(syscall.SIGCONT)
-	return nil
+	return resume()
+}
+
+func (h *heat) freezes() bool { return h.climate.freezes && h.freezer != nil }
+
+func (h *heat) halt(p *process) (resume func() error, err error) {
+	h.tally.stops++
+	if !h.freezes() {
+		p.signal(syscall.SIGSTOP)
+		return func() error { p.signal(syscall.SIGCONT); return nil }, nil
+	}
+	h.tally.freezes++
+	if err = h.freezer.Freeze(p.cmd.Process.Pid); errors.Is(err, syscall.ESRCH) {
+		err = nil // it has ended, which verdict reports
+	}
+	return h.thaw, err
 }
 
 // replace kills workers in quick succession, so that one may die while it repairs another.
 func (h *heat) replace(ctx context.Context, victims ...int) error {
 	// With the gate shut at the moment of death, the survivors must finish with no new call to help them.
-	alone := h.scenario.drains && h.rand.IntN(2) == 0
-	if alone {
+	alone := h.rand.IntN(2) == 0 || h.scenario.bystanders
+	if alone && h.scenario.drains {
 		h.ledger.shut()
 	}
 	for _, i := range victims {
@@ -76,7 +106,13 @@ func (h *heat) replace(ctx context.Context, victims ...int) error {
 			return err
 		}
 	}
-	if alone {
+	// A newcomer would settle the deaths. Behind frozen bystanders, one need be noticed only if somebody waits.
+	if alone && !h.scenario.bystanders {
+		if err := h.awaitRetirement(ctx, victims); err != nil {
+			return err
+		}
+	}
+	if alone && h.scenario.drains {
 		if err := h.drain(ctx); err != nil {
 			return err
 		}
@@ -84,8 +120,26 @@ func (h *heat) replace(ctx context.Context, victims ...int) error {
 	return h.rehire(victims...)
 }
 
+// awaitRetirement requires the survivors to notice each death, even of a peer that held nothing.
+func (h *heat) awaitRetirement(ctx context.Context, victims []int) error {
+	if h.ledger.sum(h.procs, notReady) == uint64(h.procs) {
+		return nil
+	}
+	for _, i := range victims {
+		id := waitq.PeerID(h.ledger.workers[i].peer.Load())
+		if err := h.await(ctx, fmt.Sprintf("the death of peer %d to be noticed", id), func() bool { return !h.view.Alive(id) }); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (h *heat) fell(index int) error {
 	p := h.crew[index]
+	if h.canRelease && !p.killed && h.rand.IntN(2) == 0 {
+		p.doom(true)
+		h.tally.released++
+	}
 	if err := p.kill(); err != nil {
 		return err
 	}

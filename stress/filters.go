@@ -9,7 +9,7 @@ import (
 
 // Waiters of every kind share one queue. Each wants one particular token, which its key names, so
 // a wake that ignores its filter, or counts a waiter that it passed over, strands the right one.
-var _ = register(scenario{name: "filters", drains: true, audit: auditTokens, open: func(w *worker) (step, error) {
+var _ = register(scenario{name: "filters", drains: true, barges: true, audit: auditTokens, open: func(w *worker) (step, error) {
 	t, err := openTokens(w.Segment)
 	if err != nil {
 		return nil, err

@@ -8,21 +8,29 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/stress/internal/inspect"
 )
 
 // A violation is a fault in the library, as opposed to a failure to run the test.
 type violation struct{ error }
 
+func (v violation) Unwrap() error { return v.error }
+
+var errStall = errors.New("stall")
+
 func violationf(format string, args ...any) error { return violation{fmt.Errorf(format, args...)} }
 
 // heat is one scenario's run on a new segment, with spinning on or off.
 type heat struct {
 	settings
+	tools
 	scenario scenario
+	climate  climate
 	spin     bool
 	rand     *rand.Rand
 	tally    *tally
@@ -32,33 +40,49 @@ type heat struct {
 	segment    *os.File // anonymous, so nothing is left behind however the driver ends
 	view       *inspect.Segment
 	crew       []*process
+	busy       int      // the worker that a busy climate keeps busy
+	crowded    bool     // the first worker has a crowd, if the scenario allows
+	bystander  *process // nil unless the scenario has one
 }
 
 // run prints the state of every peer to w if it returns a violation.
 func (h *heat) run(ctx context.Context, length time.Duration, w io.Writer) error {
 	end := time.Now().Add(length)
 	h.procs = cmp.Or(h.scenario.procs, h.procs)
+	h.busy = h.rand.IntN(h.procs)
+	// With a busy worker in the line, a crowd takes seconds to go through a lock.
+	h.crowded = !h.climate.busy || length > longestHeat/2
+	defer backstop.Use(backstop.Use(h.climate.backstops))
 	if err := h.createSegment(); err != nil {
 		return err
 	}
 	defer h.segment.Close()
 	defer h.view.Close()
 	defer func() {
-		for _, p := range h.crew {
-			_ = p.kill() // the heat already has its result
+		// The heat already has its result.
+		_ = h.thaw()
+		for _, p := range h.everyone() {
+			_ = p.kill()
 		}
 	}()
 
 	err := h.drive(ctx, end)
 	h.tally.record(h)
 	if errors.As(err, new(violation)) {
-		fmt.Fprintf(w, "FAIL: %s with spin %s, -seed %d: %v\n\n", h.scenario.name, onOff(h.spin), h.seed, err)
+		fmt.Fprintf(w, "FAIL: %s with spin %s, -climate %s, -seed %d: %v\n\n", h.scenario.name, onOff(h.spin), h.climate.name, h.seed, err)
 		h.view.Dump(w)
 		for _, p := range h.crew {
 			p.dump(w)
 		}
 	}
 	return err
+}
+
+func (h *heat) everyone() []*process {
+	if h.bystander == nil {
+		return h.crew
+	}
+	return append(slices.Clip(h.crew), h.bystander)
 }
 
 func onOff(b bool) string {
@@ -86,6 +110,11 @@ func (h *heat) createSegment() error {
 
 func (h *heat) drive(ctx context.Context, end time.Time) error {
 	*h.ledger = ledger{}
+	if h.scenario.bystanders {
+		if err := h.seatBystanders(ctx); err != nil {
+			return err
+		}
+	}
 	for i := range h.procs {
 		p, err := h.hire(i)
 		if err != nil {
@@ -95,6 +124,9 @@ func (h *heat) drive(ctx context.Context, end time.Time) error {
 	}
 	allReady := func() bool { return h.ledger.sum(h.procs, notReady) == 0 }
 	if err := h.await(ctx, "the workers to open the segment", allReady); err != nil {
+		return err
+	}
+	if err := h.feedAll(ctx); err != nil {
 		return err
 	}
 	// A death makes every waiter test again, and so does a cancellation for its own waiter. Either
@@ -116,7 +148,10 @@ func (h *heat) drive(ctx context.Context, end time.Time) error {
 }
 
 func (h *heat) hire(index int) (*process, error) {
-	o := order{Scenario: h.scenario.name, Index: index, Procs: h.procs, Spin: h.spin, Seed: h.rand.Uint64()}
+	o := order{
+		Scenario: h.scenario.name, Index: index, Procs: h.procs, Spin: h.spin, Seed: h.rand.Uint64(), Crowd: h.crowded && index == 0,
+		Backstops: h.climate.backstops, Busy: h.climate.busy && index == h.busy, EndsThreads: h.climate.endsThreads,
+	}
 	return startProcess(o, h.segment, h.ledgerFile)
 }
 
@@ -125,7 +160,7 @@ func (h *heat) await(ctx context.Context, what string, done func() bool) error {
 	// The wait is added up from short sleeps, so that suspending the driver or the machine is no stall.
 	for waited := time.Duration(0); ; {
 		finished := done()
-		for _, p := range h.crew {
+		for _, p := range h.everyone() {
 			if p.gone() && p.verdict() != nil {
 				return p.verdict()
 			}
@@ -134,7 +169,7 @@ func (h *heat) await(ctx context.Context, what string, done func() bool) error {
 		case finished || ctx.Err() != nil:
 			return ctx.Err()
 		case waited > h.stall:
-			return violationf("stall: waited %v for %s", h.stall, what)
+			return violationf("%w: waited %v for %s", errStall, h.stall, what)
 		}
 		nap := min(waited/4+100*time.Microsecond, 10*time.Millisecond)
 		time.Sleep(nap)
@@ -168,10 +203,14 @@ func (h *heat) upTo(d time.Duration) time.Duration { return time.Duration(h.rand
 
 // finish has the workers check themselves and close, and then checks what they left.
 func (h *heat) finish(ctx context.Context) error {
-	for _, p := range h.crew {
+	h.ledger.upsets.Add(1)
+	if err := h.thaw(); err != nil {
+		return err
+	}
+	for _, p := range h.everyone() {
 		_ = p.stdin.Close() // already closed if the worker has ended
 	}
-	for _, p := range h.crew {
+	for _, p := range h.everyone() {
 		if err := h.await(ctx, fmt.Sprintf("worker %d to cancel its steps and close", p.index), p.gone); err != nil {
 			return err
 		}

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
 )
 
@@ -17,7 +18,10 @@ const maxProcs = 256
 type ledger struct {
 	gate       atomic.Uint32 // a futex word: odd while no step may begin
 	cancelling atomic.Bool
-	_          [56]byte
+	rollCall   atomic.Bool           // see heat.feedAll
+	upsets     atomic.Uint32         // odd during a fault, and at the end
+	overtaken  layout.Word64[uint64] // the most that any wait has been, where a scenario counts that
+	_          [40]byte
 	workers    [maxProcs]account
 }
 
@@ -27,7 +31,9 @@ type account struct {
 	busy      atomic.Int32 // steps that have begun and not ended
 	done      atomic.Uint64
 	cancelled atomic.Uint64
-	_         [40]byte
+	peer      atomic.Uint64 // its PeerID, once it is ready
+	unfed     atomic.Int32  // goroutines that have yet to succeed in a step since the roll call
+	_         [28]byte
 }
 
 func newLedgerFile() (*os.File, error) {
@@ -85,6 +91,8 @@ func (l *ledger) sum(procs int, figure func(*account) uint64) (total uint64) {
 func stepsDone(a *account) uint64      { return a.done.Load() }
 func stepsCancelled(a *account) uint64 { return a.cancelled.Load() }
 func stepsBusy(a *account) uint64      { return uint64(a.busy.Load()) }
+
+func unfed(a *account) uint64 { return uint64(a.unfed.Load()) }
 
 func notReady(a *account) uint64 {
 	if a.ready.Load() {

@@ -1,16 +1,17 @@
 // Stress runs waitq's primitives between real processes, which it can kill and
-// stop at random, and checks that every invariant holds and that nothing stalls.
+// stop at random, and checks that every invariant holds and that nothing stalls or starves.
 //
 //	go run ./stress -duration 10m -kill -stop
 //
-// The scenarios share the duration, each with spinning on and off. The seed fixes the
-// random choices but not the kernel's scheduling, so a failure may take several runs to repeat.
+// The scenarios share the duration, each with spinning on and off, and take turns in the climates of climate.go. The
+// seed fixes the random choices but not the kernel's scheduling, so a failure may take several runs to repeat.
 //
-// The exit code is 0 if all held, 1 for a violation or a stall, 2 for
+// The exit code is 0 if all held, 1 for a violation, a stall or starvation, 2 for
 // bad flags or a machine that cannot run the test, and 130 if interrupted.
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -43,6 +44,7 @@ type settings struct {
 	seed            uint64
 	kill, stop      bool
 	scenarios       []scenario
+	climates        []climate
 }
 
 func main() {
@@ -84,9 +86,10 @@ func parseFlags(args []string, help io.Writer) (s settings, err error) {
 	flags.IntVar(&s.procs, "procs", min(runtime.NumCPU()*3/2+3, maxProcs), "worker processes")
 	flags.Uint64Var(&s.seed, "seed", 0, "seed of the random choices; 0 picks one")
 	pattern := flags.String("run", "", "run only the scenarios that match this `regexp`: "+strings.Join(names, ", "))
-	flags.BoolVar(&s.kill, "kill", false, "send random workers SIGKILL, and replace them")
-	flags.BoolVar(&s.stop, "stop", false, "send random workers SIGSTOP, and then SIGCONT")
-	flags.DurationVar(&s.stall, "stall", 20*time.Second, "how long without progress is a stall")
+	flags.BoolVar(&s.kill, "kill", false, "send random workers SIGKILL, half of them with process_mrelease, and replace them")
+	flags.BoolVar(&s.stop, "stop", false, "send random workers SIGSTOP, and then SIGCONT; in some climates, freeze them instead")
+	only := flags.String("climate", "", "use only this `climate`, unless a scenario has its own: "+climateNames())
+	flags.DurationVar(&s.stall, "stall", 20*time.Second, "how long without progress is a stall or, for one goroutine, starvation")
 
 	switch err := flags.Parse(args); {
 	case errors.Is(err, flag.ErrHelp):
@@ -112,13 +115,16 @@ func parseFlags(args []string, help io.Writer) (s settings, err error) {
 	if s.scenarios = slices.DeleteFunc(all, func(one scenario) bool { return !wanted.MatchString(one.name) }); len(s.scenarios) == 0 {
 		return s, fmt.Errorf("-run %q matches none of %s", *pattern, strings.Join(names, ", "))
 	}
+	if s.climates = slices.DeleteFunc(slices.Clone(seasons), func(c climate) bool { return *only != "" && c.name != *only }); len(s.climates) == 0 {
+		return s, fmt.Errorf("-climate %q is none of %s", *only, climateNames())
+	}
 	for s.seed == 0 {
 		s.seed = uint64(rand.Uint32())
 	}
 	return s, nil
 }
 
-func (s settings) runHeats(ctx context.Context, stdout, stderr io.Writer) error {
+func (s settings) runHeats(ctx context.Context, stdout, stderr io.Writer) (err error) {
 	ledgerFile, err := newLedgerFile()
 	if err != nil {
 		return err
@@ -129,6 +135,8 @@ func (s settings) runHeats(ctx context.Context, stdout, stderr io.Writer) error 
 		return err
 	}
 	fmt.Fprintf(stdout, "-seed %d, %d processes on %d CPUs, for %v\n", s.seed, s.procs, runtime.NumCPU(), s.duration)
+	tools := s.equip(stdout)
+	defer func() { err = errors.Join(err, tools.close()) }()
 
 	start, lap := time.Now(), 2*len(s.scenarios)
 	heats := lap * int((s.duration-1)/(time.Duration(lap)*longestHeat)+1)
@@ -136,18 +144,19 @@ func (s settings) runHeats(ctx context.Context, stdout, stderr io.Writer) error 
 	for n := 0; n < heats && err == nil; n++ {
 		i := n % lap / 2
 		h := heat{
-			settings: s, scenario: s.scenarios[i], spin: n%2 != 0, tally: &tallies[i],
-			rand: rand.New(rand.NewPCG(s.seed, uint64(n))), ledger: book, ledgerFile: ledgerFile,
+			settings: s, tools: tools, scenario: s.scenarios[i], spin: n%2 != 0, tally: &tallies[i],
+			climate: cmp.Or(s.scenarios[i].climate, s.climates[(2*(i+n/lap)+n%2)%len(s.climates)]),
+			rand:    rand.New(rand.NewPCG(s.seed, uint64(n))), ledger: book, ledgerFile: ledgerFile,
 		}
 		before := tallies[i]
 		if err = h.run(ctx, (s.duration-time.Since(start))/time.Duration(heats-n), stderr); err == nil {
-			fmt.Fprintf(stdout, "%8.1fs  %-16s spin %-3s %10d operations %5d kills %4d stops\n", time.Since(start).Seconds(),
-				h.scenario.name, onOff(h.spin), h.tally.done-before.done, h.tally.kills-before.kills, h.tally.stops-before.stops)
+			fmt.Fprintf(stdout, "%8.1fs  %-18s spin %-3s %-10s %10d operations %5d kills %4d stops\n", time.Since(start).Seconds(),
+				h.scenario.name, onOff(h.spin), h.climate.name, h.tally.done-before.done, h.tally.kills-before.kills, h.tally.stops-before.stops)
 		}
 	}
 	printTable(stdout, s.scenarios, tallies)
 	if err == nil {
-		fmt.Fprintln(stdout, "ok: no violation and no stall")
+		fmt.Fprintln(stdout, "ok: no violation, no stall and no starvation")
 	}
 	return err
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // One room is handed on through a Cond, with one Signal each time.
-var _ = register(scenario{name: "cond", drains: true, open: func(w *worker) (step, error) {
+var _ = register(scenario{name: "cond", drains: true, barges: true, open: func(w *worker) (step, error) {
 	h, hotelErr := openHotel(w.Segment)
 	var vacant *shmsync.Cond
 	vacant, err := shmsync.OpenCond(w.Segment, "vacant", deskFor{h, 0, func() { vacant.Broadcast() }})
@@ -24,7 +24,7 @@ var _ = register(scenario{name: "cond", drains: true, open: func(w *worker) (ste
 }})
 
 // Several rooms are handed on through a SleepTable, each on a channel of its own.
-var _ = register(scenario{name: "sleeptable", drains: true, open: func(w *worker) (step, error) {
+var _ = register(scenario{name: "sleeptable", drains: true, barges: true, open: func(w *worker) (step, error) {
 	h, hotelErr := openHotel(w.Segment)
 	table, err := shmsync.OpenSleepTable(w.Segment, "sleepers")
 	return func(a *actor) error {

@@ -2,10 +2,7 @@ package main
 
 import (
 	"fmt"
-	"runtime"
 	"sync/atomic"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/asm"
@@ -70,14 +67,8 @@ func (r *rally) answer(a *actor, q *waitq.Queue, ballast []byte) error {
 		cold[i] = a.IntN(len(ballast))
 	}
 	delay, question := a.IntN(1<<a.IntN(7)), r.answered+1
-	for spins := 1; r.asked.Load() < question; spins++ {
-		if spins%(1<<16) != 0 {
-			continue
-		}
-		if err := a.patient.Err(); err != nil {
-			return err
-		}
-		_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // the asker may need this CPU
+	if err := a.spinUntil(&r.asked, question); err != nil {
+		return err
 	}
 	for range delay {
 		asm.Pause()
@@ -88,22 +79,4 @@ func (r *rally) answer(a *actor, q *waitq.Queue, ballast []byte) error {
 	r.answered = question
 	q.Wake()
 	return nil
-}
-
-// pinThread keeps the goroutine on the nth CPU that it may use, if there is one.
-// Left to itself the kernel puts a waker and its waiter on one CPU, where no store is ever late.
-func pinThread(n int) {
-	var allowed, one unix.CPUSet
-	if unix.SchedGetaffinity(0, &allowed) != nil || allowed.Count() <= n {
-		return
-	}
-	cpu := 0
-	for ; !allowed.IsSet(cpu) || n > 0; cpu++ {
-		if allowed.IsSet(cpu) {
-			n--
-		}
-	}
-	one.Set(cpu)
-	runtime.LockOSThread()
-	_ = unix.SchedSetaffinity(0, &one) // without it the scenario is only less searching
 }

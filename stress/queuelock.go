@@ -10,7 +10,7 @@ import (
 )
 
 // The queue's lock guards a transfer between two plain words, and a permit that WaitLocked waits for.
-var _ = register(scenario{name: "lock", drains: true, open: func(w *worker) (step, error) {
+var _ = register(scenario{name: "lock", drains: true, barges: true, open: func(w *worker) (step, error) {
 	b, err := openBank(w.Segment)
 	return func(a *actor) error {
 		if a.chance(8) {

@@ -26,8 +26,15 @@ type scenario struct {
 	// one. Without it, a lost wake-up shows only if it stops every step, in the phase without cancellation.
 	drains bool
 
+	// barges says that the scenario's own condition lets a newcomer take what a waiter was woken for. The library
+	// promises no order then, and a busy process always comes too late, so only the others answer the roll call.
+	barges bool
+
 	procs      int // if not zero, overrides -procs
-	goroutines int // in each worker; if zero, 2, but a crowd in the first worker
+	goroutines int // in each worker; if zero, 2, but usually a crowd in the first worker
+
+	climate    climate // if set, overrides -climate
+	bystanders bool    // see [heat.seatBystanders]; it needs drains
 
 	// audit, which may be nil, checks the final state, as a new peer, after every worker has closed.
 	audit func(s *waitq.Segment) error
@@ -48,6 +55,8 @@ type worker struct {
 	*waitq.Segment
 	index, procs int // index is below procs
 	goroutines   int
+	spin, busy   bool
+	ledger       *ledger
 
 	join func() (*waitq.Segment, error) // opens another peer
 }

@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -18,6 +19,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/internal/testproc/host"
 )
 
 // driverVariable makes the test binary the command.
@@ -40,7 +42,7 @@ func stress(t *testing.T, args ...string) (code int, output string) {
 }
 
 func TestShortRun(t *testing.T) {
-	code, output := stress(t, "-duration=6s", "-procs=4", "-kill", "-stop")
+	code, output := stress(t, "-duration=4s", "-procs=4", "-kill", "-stop")
 	require.Equal(t, exitOK, code, output)
 	t.Log(output)
 	for _, s := range scenarios {
@@ -59,6 +61,10 @@ var faulty = []scenario{
 		q, err := w.Queue("q")
 		return func(a *actor) error { return q.Wait(a.patient, func() bool { return false }) }, err
 	}},
+	{name: "starves", goroutines: 1, open: func(w *worker) (step, error) {
+		q, err := w.Queue("q")
+		return func(a *actor) error { return q.Wait(a.patient, func() bool { return w.index == 0 }) }, err
+	}},
 	{name: "leaks", goroutines: 1, open: func(w *worker) (step, error) {
 		q, err := w.Queue("q")
 		if err == nil {
@@ -74,6 +80,7 @@ func TestFailuresAreReported(t *testing.T) {
 	scenarios = faulty
 	for name, c := range map[string]struct{ stall, want string }{
 		"violates": {"20s", `worker \d .*two tokens`},
+		"starves":  {"1s", `starvation: a goroutine of worker 1 `},
 		"leaks":    {"20s", `leaked entry`},
 		"stalls":   {"1s", `stall(?s:.*)alive, pid \d+\n +peer \d+ waits in queue(?s:.*)worker 1, pid(?s:.*)\(\*Queue\)\.Wait`},
 	} {
@@ -95,6 +102,7 @@ func TestBadFlags(t *testing.T) {
 		"-procs=257":     "from 2 to 256",
 		"-run=(":         "missing closing )",
 		"-run=nothing":   "matches none of",
+		"-climate=polar": "none of busy, frozen, production, quiet, threads",
 		"-faster":        "not defined",
 		"tokens":         `unexpected argument "tokens"`,
 	} {
@@ -129,7 +137,7 @@ func statField(stat []byte, n int) string {
 func TestNoWorkerOutlivesTheDriver(t *testing.T) {
 	for sig, code := range map[syscall.Signal]int{syscall.SIGINT: exitInterrupted, syscall.SIGKILL: -1} {
 		t.Run(sig.String(), func(t *testing.T) {
-			driver := exec.CommandContext(testproc.Context(t), "/proc/self/exe", "-run=^tokens$", "-procs=3", "-duration=1h", "-stop")
+			driver := exec.CommandContext(testproc.Context(t), "/proc/self/exe", "-run=^tokens$", "-procs=3", "-duration=1h", "-stop", "-climate=quiet")
 			driver.Env = append(os.Environ(), driverVariable+"=1", "GORACE=atexit_sleep_ms=0")
 			stdout, err := driver.StdoutPipe()
 			require.NoError(t, err)
@@ -137,7 +145,7 @@ func TestNoWorkerOutlivesTheDriver(t *testing.T) {
 			var workers []int
 			testproc.Eventually(t, "the workers start", func() bool {
 				workers = childrenOf(driver.Process.Pid)
-				return len(workers) == 3
+				return len(slices.DeleteFunc(slices.Clone(workers), isJanitor)) == 3
 			})
 
 			require.NoError(t, driver.Process.Signal(sig))
@@ -145,12 +153,52 @@ func TestNoWorkerOutlivesTheDriver(t *testing.T) {
 			require.Error(t, driver.Wait())
 			require.Equal(t, code, driver.ProcessState.ExitCode())
 			require.Equal(t, sig == syscall.SIGINT, strings.Contains(table, "total"))
-			for _, pid := range workers {
-				testproc.Eventually(t, "a worker ends", func() bool {
-					stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-					return err != nil || statField(stat, 0) == "Z"
-				})
-			}
+			awaitEnds(t, workers)
+		})
+	}
+}
+
+func TestNothingStaysFrozenWhenTheDriverIsKilled(t *testing.T) {
+	probe, err := host.NewFreezer()
+	if err != nil {
+		t.Skipf("needs root and the cgroup v1 freezer: %v", err)
+	}
+	require.NoError(t, probe.Close())
+
+	driver := exec.CommandContext(testproc.Context(t), "/proc/self/exe", "-run=^bystanders$", "-duration=1h", "-stop")
+	driver.Env = append(os.Environ(), driverVariable+"=1")
+	require.NoError(t, driver.Start())
+	var children []int
+	group := ""
+	testproc.Eventually(t, "the bystanders are frozen", func() bool {
+		children = childrenOf(driver.Process.Pid)
+		if at := slices.IndexFunc(children, isJanitor); at >= 0 {
+			group = freezerOf(children[at])
+		}
+		state, _ := os.ReadFile(filepath.Join(group, "freezer.state")) // empty will do
+		return string(state) == "FROZEN\n"
+	})
+	require.NoError(t, driver.Process.Kill())
+	require.Error(t, driver.Wait())
+	awaitEnds(t, children)
+	require.NoDirExists(t, group)
+}
+
+// freezerOf returns the group that a janitor looks after, and nothing for any other process.
+func freezerOf(pid int) string {
+	environ, _ := os.ReadFile(fmt.Sprintf("/proc/%d/environ", pid)) // it may have ended
+	_, rest, _ := strings.Cut(string(environ), janitorVariable+"=")
+	dir, _, _ := strings.Cut(rest, "\x00")
+	return dir
+}
+
+func isJanitor(pid int) bool { return freezerOf(pid) != "" }
+
+func awaitEnds(t *testing.T, pids []int) {
+	for _, pid := range pids {
+		testproc.Eventually(t, "a child of the driver ends", func() bool {
+			stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+			return err != nil || statField(stat, 0) == "Z"
 		})
 	}
 }

@@ -3,7 +3,9 @@ package main
 import (
 	"fmt"
 	"io"
+	"slices"
 	"text/tabwriter"
+	"time"
 
 	"github.com/waitq/waitq/internal/layout"
 )
@@ -11,6 +13,9 @@ import (
 // tally is what has happened in a scenario's heats.
 type tally struct {
 	done, cancelled, drains, kills, stops, bells uint64
+	released, freezes                            uint64        // of the kills, and of the stops
+	overtaken                                    uint64        // the most that any wait was
+	hungriest                                    time.Duration // the longest roll call
 	events                                       [layout.EventCount]uint64
 }
 
@@ -18,6 +23,7 @@ type tally struct {
 func (t *tally) record(h *heat) {
 	t.done += h.ledger.sum(h.procs, stepsDone)
 	t.cancelled += h.ledger.sum(h.procs, stepsCancelled)
+	t.overtaken = max(t.overtaken, h.ledger.overtaken.Load())
 	// Each peer may have rung its own bell once, to close.
 	t.bells += h.view.Bells() - min(h.view.Bells(), h.view.Births())
 	for e := range layout.EventCount {
@@ -26,7 +32,7 @@ func (t *tally) record(h *heat) {
 }
 
 func (t *tally) figures() []uint64 {
-	return append([]uint64{t.done, t.cancelled, t.drains, t.kills, t.stops, t.bells}, t.events[:]...)
+	return slices.Concat([]uint64{t.done, t.cancelled, t.drains, t.kills, t.stops, t.bells}, t.events[:], []uint64{t.released, t.freezes})
 }
 
 func printTable(out io.Writer, scenarios []scenario, tallies []tally) {
@@ -35,6 +41,7 @@ func printTable(out io.Writer, scenarios []scenario, tallies []tally) {
 	for e := range layout.EventCount {
 		fmt.Fprintf(w, "%s\t", e)
 	}
+	fmt.Fprint(w, "mrelease\tfrozen\tovertaken\troll-call\t")
 	row := func(name string, figures []uint64) {
 		fmt.Fprintf(w, "\n%s\t", name)
 		for _, n := range figures {
@@ -42,13 +49,16 @@ func printTable(out io.Writer, scenarios []scenario, tallies []tally) {
 		}
 	}
 	total := new(tally).figures()
+	overtaken, hungriest := uint64(0), time.Duration(0)
 	for i, s := range scenarios {
 		row(s.name, tallies[i].figures())
+		fmt.Fprintf(w, "%d\t%v\t", tallies[i].overtaken, tallies[i].hungriest.Round(time.Millisecond))
+		overtaken, hungriest = max(overtaken, tallies[i].overtaken), max(hungriest, tallies[i].hungriest)
 		for column, n := range tallies[i].figures() {
 			total[column] += n
 		}
 	}
 	row("total", total)
-	fmt.Fprintln(w)
+	fmt.Fprintf(w, "%d\t%v\t\n", overtaken, hungriest.Round(time.Millisecond))
 	_ = w.Flush() // as with every other line of output
 }

@@ -8,7 +8,7 @@ import (
 )
 
 // Tokens are handed over through exclusive waits, with one Wake for each.
-var _ = register(scenario{name: "tokens", drains: true, audit: auditTokens, open: func(w *worker) (step, error) {
+var _ = register(scenario{name: "tokens", drains: true, barges: true, audit: auditTokens, open: func(w *worker) (step, error) {
 	t, err := openTokens(w.Segment)
 	return func(a *actor) error { return t.use(a, t.tokens[:], t.wait, t.wake) }, err
 }})

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/stress/internal/inspect"
 )
 
@@ -32,12 +33,16 @@ const crowd = 20
 type order struct {
 	Scenario     string
 	Index, Procs int
-	Spin         bool
+	Spin, Crowd  bool
 	Seed         uint64
+
+	Backstops         backstop.Set
+	Busy, EndsThreads bool
 }
 
 // serveIfWorker does not return in a worker.
 func serveIfWorker() {
+	serveIfJanitor()
 	text := os.Getenv(orderVariable)
 	if text == "" {
 		return
@@ -65,9 +70,13 @@ func serve(o order) error {
 	if err != nil {
 		return err
 	}
-	w, err := newWorker(o, scenarios[at])
+	backstop.Use(o.Backstops)
+	w, err := newWorker(o, scenarios[at], book)
 	if err != nil {
 		return err
+	}
+	if o.Index == o.Procs {
+		return standBy(w)
 	}
 	step, err := scenarios[at].open(w)
 	if err != nil {
@@ -77,26 +86,35 @@ func serve(o order) error {
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
 	r := runner{step: step, ledger: book, account: &book.workers[o.Index]}
+	if !o.Busy || !scenarios[at].barges {
+		r.account.unfed.Store(int32(w.goroutines))
+	}
+	r.account.peer.Store(uint64(w.Self()))
 	var actors sync.WaitGroup
 	for i := range w.goroutines {
 		a := &actor{Rand: rand.New(rand.NewPCG(o.Seed, uint64(i))), index: i, patient: ctx}
 		actors.Go(func() { exitOn(r.run(a)) })
 	}
 	r.account.ready.Store(true)
-	_, _ = io.Copy(io.Discard, os.Stdin) // an error means the same as the end
+	o.makeWeather(ctx)
+	awaitDismissal()
 	stop()
 	actors.Wait()
 	return errors.Join(w.Check(), w.ownLeak(), w.Close())
 }
 
-func newWorker(o order, s scenario) (w *worker, err error) {
+func awaitDismissal() {
+	_, _ = io.Copy(io.Discard, os.Stdin) // an error means the same as the end
+}
+
+func newWorker(o order, s scenario, book *ledger) (w *worker, err error) {
 	file := os.NewFile(segmentFD, "stress")
 	var pace waitq.Option
 	if !o.Spin {
 		pace = waitq.WithSpin(0)
 	}
-	w = &worker{index: o.Index, procs: o.Procs, goroutines: cmp.Or(s.goroutines, 2)}
-	if s.goroutines == 0 && o.Index == 0 {
+	w = &worker{index: o.Index, procs: o.Procs, goroutines: cmp.Or(s.goroutines, 2), spin: o.Spin, busy: o.Busy, ledger: book}
+	if s.goroutines == 0 && o.Crowd {
 		w.goroutines = crowd
 	}
 	w.join = func() (*waitq.Segment, error) { return waitq.FromFile(file, pace) }
@@ -111,7 +129,14 @@ func (w *worker) ownLeak() error {
 		return err
 	}
 	defer view.Close()
-	return view.LeakOf(w.Self())
+	// The library's own timers may still be waking somebody, and need a ticket for that. One that stays is a stall.
+	for {
+		leak := view.LeakOf(w.Self())
+		if leak == nil || view.Queued(w.Self()) || errors.Is(leak, waitq.ErrCorrupt) {
+			return leak
+		}
+		time.Sleep(time.Millisecond)
+	}
 }
 
 func fdPath(fd uintptr) string { return fmt.Sprintf("/proc/self/fd/%d", fd) }
@@ -124,7 +149,7 @@ type runner struct {
 }
 
 func (r *runner) run(a *actor) error {
-	for a.patient.Err() == nil {
+	for fed := false; a.patient.Err() == nil; {
 		if !r.ledger.begin(r.account) {
 			r.atGate.Lock()
 			r.ledger.awaitOpen()
@@ -135,6 +160,10 @@ func (r *runner) run(a *actor) error {
 		switch err := r.step(a); {
 		case err == nil:
 			r.account.done.Add(1)
+			if !fed && r.ledger.rollCall.Load() && r.account.unfed.Load() > 0 {
+				fed = true
+				r.account.unfed.Add(-1)
+			}
 		case errors.Is(err, a.ctx.Err()) || errors.Is(err, a.patient.Err()):
 			r.account.cancelled.Add(1)
 		default:

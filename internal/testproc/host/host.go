@@ -25,6 +25,11 @@ func KillAndRelease(pid int) error {
 		return errors.Join(os.NewSyscallError("pidfd_open", err), unix.Kill(pid, unix.SIGKILL))
 	}
 	defer unix.Close(fd)
+	return KillAndReleaseFD(fd)
+}
+
+// KillAndReleaseFD is [KillAndRelease] for a pidfd, which stays safe to use while another goroutine waits for the child.
+func KillAndReleaseFD(fd int) error {
 	if err := unix.PidfdSendSignal(fd, unix.SIGKILL, nil, 0); err != nil {
 		return os.NewSyscallError("pidfd_send_signal", err)
 	}
@@ -35,8 +40,16 @@ func KillAndRelease(pid int) error {
 	return nil
 }
 
+// CanRelease returns an error if this process cannot call process_mrelease.
+func CanRelease() error {
+	if _, _, errno := unix.Syscall(unix.SYS_PROCESS_MRELEASE, ^uintptr(0), 0, 0); errno != unix.EBADF {
+		return os.NewSyscallError("process_mrelease", errno)
+	}
+	return nil
+}
+
 // Freezer is a group of the cgroup v1 freezer. Unlike a stopped task, a frozen one stays on its futex queues.
-type Freezer struct{ dir string }
+type Freezer struct{ Dir string }
 
 // NewFreezer makes an empty group. It needs root, and a host that mounts that controller.
 func NewFreezer() (Freezer, error) {
@@ -45,7 +58,7 @@ func NewFreezer() (Freezer, error) {
 }
 
 func (f Freezer) write(file, text string) error {
-	return os.WriteFile(filepath.Join(f.dir, file), []byte(text), 0)
+	return os.WriteFile(filepath.Join(f.Dir, file), []byte(text), 0)
 }
 
 // Freeze moves children into the group, and waits until they are frozen. They cannot die until [Freezer.Thaw].
@@ -59,17 +72,17 @@ func (f Freezer) Freeze(pids ...int) error {
 		if err := f.write("freezer.state", "FROZEN"); err != nil {
 			return err
 		}
-		if state, err := os.ReadFile(filepath.Join(f.dir, "freezer.state")); err != nil || string(state) == "FROZEN\n" {
+		if state, err := os.ReadFile(filepath.Join(f.Dir, "freezer.state")); err != nil || string(state) == "FROZEN\n" {
 			return err
 		}
 	}
-	return fmt.Errorf("%s does not freeze", f.dir)
+	return fmt.Errorf("%s does not freeze", f.Dir)
 }
 
 // Thaw lets the group's processes run, and moves them out of it.
 func (f Freezer) Thaw() error {
 	err := f.write("freezer.state", "THAWED")
-	pids, readErr := os.ReadFile(filepath.Join(f.dir, "cgroup.procs"))
+	pids, readErr := os.ReadFile(filepath.Join(f.Dir, "cgroup.procs"))
 	for pid := range strings.FieldsSeq(string(pids)) {
 		if moveErr := f.write("../cgroup.procs", pid); !errors.Is(moveErr, unix.ESRCH) {
 			err = errors.Join(err, moveErr)
@@ -85,7 +98,7 @@ func (f Freezer) Close() error {
 	}
 	// A process that is exiting cannot be moved, and leaves by itself.
 	for start := time.Now(); ; time.Sleep(time.Millisecond) {
-		if err := os.Remove(f.dir); !errors.Is(err, unix.EBUSY) || time.Since(start) > 30*time.Second {
+		if err := os.Remove(f.Dir); !errors.Is(err, unix.EBUSY) || time.Since(start) > 30*time.Second {
 			return err
 		}
 	}

@@ -188,6 +188,15 @@ func (s *Segment) LeakOf(id waitq.PeerID) error {
 	return cmp.Or(err, leak)
 }
 
+// Queued says whether a peer has a waiter that is linked into a queue.
+func (s *Segment) Queued(id waitq.PeerID) (linked bool) {
+	_ = arena.Entries(s.mem, func(e arena.Entry) { // damage is for Check to report
+		entry := e.Read()
+		linked = linked || entry.State&layout.Waiting != 0 && entry.State.Owner() == layout.PeerID(id) && entry.Queue != 0
+	})
+	return linked
+}
+
 // Dump prints every peer, its entries, and their queues.
 func (s *Segment) Dump(w io.Writer) {
 	h := s.mem.Header
@@ -226,6 +235,8 @@ func (s *Segment) describeSeat(seat layout.Seat) string {
 		state = "being retired"
 	case liveness.Read(&s.mem.Header.Lives[id.Slot()], 0) == liveness.Failing:
 		state = "dead, and not retired"
+	case (liveness.Roster{File: s.file, Mem: s.mem}).Dead(id):
+		state = "dead, and no hint was given"
 	}
 	if card, err := liveness.Card(s.mem, id); err == nil {
 		state += fmt.Sprintf(", pid %d", card.PID.Load())
