@@ -1,13 +1,16 @@
 package main
 
+import "github.com/waitq/waitq/internal/testproc/host"
+
 // A bug is one change to the library, and the check that must notice it.
 type bug struct {
 	name      string
 	file      string
 	old, new  string // old must occur exactly once
 	check     check
-	complaint string // a regexp that the failed check's output must match
-	cpus      int    // how many it needs to show itself
+	complaint string       // a regexp that the failed check's output must match
+	cpus      int          // how many it needs to show itself
+	needs     func() error // if not nil, says what else the host lacks
 }
 
 var bugs = []bug{
@@ -53,7 +56,60 @@ var bugs = []bug{
 		new:   "case l.mem.Header.Alive(last.Peer()) && (last&layout.UserHold == 0 || l.head.Hungry.Load() == layout.No):",
 		check: stress("lock"), complaint: `exclusion: peer|does not hold the lock`,
 	},
+	noSecondLook("mutex"), noSecondLook("rwmutex"), noSecondLook("semaphore"),
+	{
+		name: "private-robust-list", file: "internal/liveness/hint.go",
+		old: "unix.MAP_SHARED|", new: "unix.MAP_PRIVATE|",
+		check: stress("mutex", "-kill"), complaint: lostHint, cpus: 2, needs: host.CanRelease,
+	},
+	{
+		name: "no-patrol", file: "watch.go",
+		old: "backstop.On(backstop.Patrol)", new: "backstop.On(backstop.Patrol) && false",
+		check: stress("bystanders", "-kill", "-stop"), complaint: `stall: (?s:.*)dead, and not retired`, needs: canFreeze,
+	},
+	{
+		name: "late-waiter-skipped", file: "internal/roll/late.go",
+		old: "case late >= grace:", new: "case late >= 0:",
+		check: stress("overtake-mutex"), complaint: overtaken(""),
+	},
+	{
+		name: "long-holds-burst", file: "internal/burst/burst.go",
+		old: "Long = 500 * time.Microsecond", new: "Long = time.Hour",
+		check: stress("overtake-mutex"), complaint: overtaken(""),
+	},
+	{
+		name: "try-lock-barges", file: "lock.go",
+		old: "!q.tryBriefly()", new: "!q.take(q.userHold)",
+		check: stress("overtake-lock"), complaint: overtaken("TryLock"),
+	},
+	{
+		name: "lease-passes-the-line", file: "shmsync/semaphore.go",
+		old: " && (!s.own.burst.Queued() || s.own.burst.Overtake())", new: "",
+		check: stress("overtake-semaphore"), complaint: overtaken("(Try)?Acquire"),
+	},
 }
+
+// noSecondLook also takes membarrier out, so that the bug shows on a kernel whose membarrier misses no CPU.
+func noSecondLook(lock string) bug {
+	return bug{
+		name: "no-second-look-" + lock, file: "internal/fence/fence.go",
+		old: "\tmembarrier(globalExpedited)\n\treturn backstop.On(backstop.SecondLook)\n", new: "\treturn false\n",
+		check: stress("light-" + lock), complaint: `stall: (?s:.*)peer \d+ waits .*, asleep`, cpus: 2,
+	}
+}
+
+func overtaken(rivals string) string { return `starvation: .* later calls of ` + rivals }
+
+func canFreeze() error {
+	f, err := host.NewFreezer()
+	if err != nil {
+		return err
+	}
+	return f.Close()
+}
+
+// lostHint is a peer that has died with no sign of it in the segment.
+const lostHint = `dead, and no hint was given`
 
 // lostWakeUp is a stall whose waiter sleeps, and was never chosen.
 const lostWakeUp = `stall: (?s:.*)waits in queue \d+ at place \d+, asleep`

@@ -22,27 +22,31 @@ const (
 // A check is one scenario of a tool.
 type check struct {
 	tool             tool
-	scenario, points string
+	scenario, detail string // the sweep's points, or more flags for stress
 }
 
-func stress(scenario string) check        { return check{stressTool, scenario, ""} }
+func stress(scenario string, flags ...string) check {
+	return check{stressTool, scenario, strings.Join(flags, " ")}
+}
+
 func sweep(scenario, points string) check { return check{sweepTool, scenario, points} }
 
 func (c check) String() string {
-	return strings.TrimSpace(fmt.Sprint(c.tool, " ", c.scenario, " ", c.points))
+	return strings.TrimSpace(fmt.Sprint(c.tool, " ", c.scenario, " ", c.detail))
 }
 
 // args returns the tool's flags. A stress run ends at its first violation, so one with a bug can be given longer.
 func (c check) args(planted bool) []string {
 	const stall = "-stall=4s"
 	exactly := "^" + c.scenario + "$"
-	switch {
-	case c.tool == sweepTool:
-		return []string{stall, "-test.run=^TestSweep$/" + exactly, "-points=" + c.points}
-	case planted:
-		return []string{stall, "-run=" + exactly, "-duration=1m"}
+	if c.tool == sweepTool {
+		return []string{stall, "-test.run=^TestSweep$/" + exactly, "-points=" + c.detail}
 	}
-	return []string{stall, "-run=" + exactly, "-duration=5s"}
+	duration := "-duration=4s"
+	if planted {
+		duration = "-duration=1m"
+	}
+	return append([]string{stall, "-run=" + exactly, duration, "-climate=quiet"}, strings.Fields(c.detail)...)
 }
 
 // workshop builds the tools in a directory of its own, and never writes to the module.

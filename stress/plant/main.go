@@ -6,6 +6,7 @@
 // Every check must first pass without its bug, and must then fail with the complaint that the bug
 // should cause. The exit code is 0 if so, 2 for bad flags, and 1 otherwise: a patch that no longer
 // applies or compiles is a failure too. A bug that needs two CPUs is skipped on one, unless CI is set.
+// One that needs process_mrelease or the cgroup v1 freezer is skipped without it.
 package main
 
 import (
@@ -75,6 +76,12 @@ func plantAll(ctx context.Context, chosen []bug, verbose bool) error {
 	defer os.RemoveAll(w.dir)
 
 	chosen = slices.DeleteFunc(chosen, func(b bug) bool {
+		if b.needs != nil {
+			if err := b.needs(); err != nil {
+				fmt.Printf("skipped  %s, which this host cannot show: %v\n", b.name, err)
+				return true
+			}
+		}
 		skip := runtime.NumCPU() < b.cpus && os.Getenv("CI") == ""
 		if skip {
 			fmt.Printf("skipped  %s, which needs %d CPUs\n", b.name, b.cpus)
