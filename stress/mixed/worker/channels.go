@@ -108,7 +108,7 @@ func openMailbox(s *waitq.Segment) (workload, error) {
 func openPipe(s *waitq.Segment) (workload, error) {
 	capacity := pipe.WithCapacity(8*letterSize + 100)
 	r, err := waitq.Var[register](s, "register")
-	// A peer opens only the end that it uses.
+	// A goroutine opens only the end that it uses.
 	writer := sync.OnceValues(func() (*pipe.Writer, error) { return pipe.OpenWriter(s, "pipe", capacity) })
 	reader := sync.OnceValues(func() (*pipe.Reader, error) { return pipe.OpenReader(s, "pipe", capacity) })
 	write := func(ctx context.Context) error {

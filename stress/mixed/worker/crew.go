@@ -46,6 +46,8 @@ func work(path string, open primitive, index int) (err error) {
 		s, w := join(path, open, waitq.NoCreate(), pace)
 		c.peers, c.mend = append(c.peers, s), w.mend
 		for j := i; j < actorsEach; j += peersEach {
+			w, err := open(s) // goroutines that shared a handle might wait there, and not in the segment
+			exitOn(err)
 			a := &actor{crew: c, index: index*actorsEach + j, produces: index%2 == 0}
 			all.Go(func() { exitOn(a.run(ctx, w)) })
 		}

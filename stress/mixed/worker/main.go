@@ -25,7 +25,7 @@ const (
 	actors     = processes * actorsEach
 )
 
-// A primitive is a workload, as one peer sees it. Opening it creates its objects.
+// A primitive is a workload, as one goroutine sees it. Opening it creates its objects.
 type primitive func(s *waitq.Segment) (workload, error)
 
 type workload struct {
