@@ -17,6 +17,8 @@ const (
 	lockIsServed     property = "lock_is_served"
 	cancellationEnds property = "cancellation_ends_wait"
 	soundAccounts    property = "sound_accounts"
+	fewOvertakes     property = "bounded_overtaking"
+	noMissedBlock    property = "no_missed_block"
 
 	// everyRunEnds is Spin's own check for cycles. A thread that looped for ever would keep the judge from running.
 	everyRunEnds property = "every_run_ends"
@@ -28,17 +30,21 @@ type model int
 const (
 	queueModel model = iota
 	gateModel
+	lineModel
+	busyModel
 )
 
 // file returns the model's main file, which explains its settings.
-func (m model) file() string { return [...]string{queueModel: "queue.pml", gateModel: "gate.pml"}[m] }
+func (m model) file() string {
+	return [...]string{queueModel: "queue.pml", gateModel: "gate.pml", lineModel: "line.pml", busyModel: "busy.pml"}[m]
+}
 
 // A check is one search.
 type check struct {
 	name     string
 	model    model
 	settings string
-	breaks   property // what a planted bug must violate
+	breaks   property // what a planted bug, or a known gap, must violate
 }
 
 // The configurations of the queue. Each set of threads is a number, in which thread t has bit t.
@@ -55,11 +61,18 @@ var (
 	cancelFilter = check{name: "cancel-filtered", settings: "WAITERS=3 WAKERS=1 EXCLUSIVE=7 FILTERED=2 CANCELLED=0 ASLEEP=3"}
 	cancelStop   = check{name: "cancel-beside-stop", settings: "WAITERS=1 WAKERS=1 EXCLUSIVE=1 CANCELLED=0 VICTIMS=2 FATE=STOPPED"}
 	lightMark    = check{name: "mark-light-unlock", settings: "WAITERS=1 WAKERS=1 LOCKERS=1 LIGHT BUFFERED"}
+	oldMark      = check{name: "old-mark", settings: "WAITERS=1 WAKERS=1 LOCKERS=1 OLD_MARK LIGHT BUFFERED"}
 	tickets      = check{name: "tickets", settings: "LOCKERS=3 TICKETS"}
 	ticketsLight = check{name: "tickets-light-unlock", settings: "LOCKERS=2 TWICE=3 TICKETS LIGHT BUFFERED"}
 	ticketsStop  = check{name: "tickets-stop-cancel", settings: "LOCKERS=3 TICKETS HELD_FIRST CANCELLED=0 VICTIMS=1 FATE=STOPPED"}
 	ticketsKill  = check{name: "tickets-kill", settings: "LOCKERS=2 TWICE=2 TICKETS WATCHERS=1 VICTIMS=1"}
 	ticketsQueue = check{name: "tickets-and-queue", settings: "WAITERS=1 WAKERS=1 EXCLUSIVE=1 TICKETS WATCHERS=1 VICTIMS=2"}
+	parked       = check{name: "parked", settings: "LOCKERS=3 TICKETS HELD_FIRST PARKED=3 UNLISTED=2"}
+	parkedMixed  = check{name: "parked-beside-unindexed", settings: "LOCKERS=3 TICKETS HELD_FIRST PARKED=1 UNINDEXED=2"}
+	parkedLight  = check{name: "parked-light-unlock", settings: "LOCKERS=2 TWICE=2 TICKETS PARKED=1 LIGHT BUFFERED"}
+	hintLost     = check{name: "hint-never-given", settings: "LOCKERS=2 TICKETS WATCHERS=1 VICTIMS=1 LOST_HINT=NEVER_GIVEN"}
+	hintTaken    = check{name: "hint-taken", settings: "LOCKERS=2 TICKETS WATCHERS=1 VICTIMS=1 LOST_HINT=TAKEN"}
+	hintOfWaker  = check{name: "hint-of-waker-lost", settings: "WAITERS=1 WAKERS=1 WATCHERS=1 VICTIMS=2 LOST_HINT=NEVER_GIVEN"}
 	kill         = check{name: "kill", settings: "WAITERS=2 WAKERS=1 EXCLUSIVE=3 WATCHERS=1 VICTIMS=7 ASLEEP=2"}
 	killQueueing = check{name: "kill-while-queueing", settings: "WAITERS=2 WAKERS=1 EXCLUSIVE=3 WATCHERS=1 VICTIMS=2 ASLEEP=1"}
 	killHolders  = check{name: "kill-two-holders", settings: "LOCKERS=3 WATCHERS=1 VICTIMS=7 FAULTS=2"}
@@ -82,14 +95,34 @@ var (
 	semKill     = check{name: "semaphore-kill", model: gateModel, settings: "TAKERS=2 PERMITS=2 GREEDY=2 TWICE=3 VICTIMS=3"}
 )
 
+// The configurations of the line, and the one of the busy blocks.
+var (
+	lineAlone  = check{name: "line", model: lineModel, settings: "RIVALS=1 ALLOWANCE=7 CALLS=10 TRIERS=2 QUITTERS=2 EARLY=2"}
+	lineRivals = check{name: "line-two-rivals", model: lineModel, settings: "RIVALS=2 ALLOWANCE=1 CALLS=3"}
+	lineTry    = check{name: "line-try-quit", model: lineModel, settings: "RIVALS=2 ALLOWANCE=1 CALLS=3 TRIERS=2 QUITTERS=4"}
+	lineEarly  = check{name: "line-behind-another", model: lineModel, settings: "RIVALS=2 ALLOWANCE=0 CALLS=2 EARLY=2 QUITTERS=2"}
+	lineStop   = check{name: "line-stop", model: lineModel, settings: "RIVALS=2 ALLOWANCE=1 CALLS=3 VICTIMS=1 FATE=STOPPED"}
+	busyBlocks = check{name: "busy-blocks", model: busyModel, settings: "BLOCKS=3 CHANGES=9"}
+)
+
+// handedBack shows a gap in the library. place.join lists itself as the next ticket, and gets an earlier one if
+// that is handed back meanwhile. Until it has recorded this, the next to come does not see it ahead, and skips it.
+var handedBack = check{
+	name: "gap/ticket-handed-back", model: lineModel, breaks: fewOvertakes,
+	settings: "RIVALS=2 ALLOWANCE=0 CALLS=3 EARLY=6 QUITTERS=4",
+}
+
 func allChecks() []check {
 	return []check{
 		plainStore, mixed, twoTokens, twoWakers, wakeAll, wakeAllNap, doorbell, waitLocked,
-		cancel, cancelFilter, cancelStop, lightMark,
-		tickets, ticketsLight, ticketsStop, ticketsKill, ticketsQueue,
+		cancel, cancelFilter, cancelStop, lightMark, oldMark,
+		tickets, ticketsLight, ticketsStop, ticketsKill, ticketsQueue, parked, parkedMixed, parkedLight,
+		lightMark.honest(), ticketsLight.honest(), parkedLight.honest(),
+		hintLost, hintTaken, hintOfWaker,
 		kill, killQueueing, killHolders, killRetirer, twoRetirers, killRepairer,
 		closeWaiter, closeHolder, closeWaker, closeEditor,
-		rwMutex, rwSiblings, rwKill, semaphore, semSiblings, semKill,
+		rwMutex, rwSiblings, rwKill, semaphore, semSiblings, semKill, rwMutex.honest(), semaphore.honest(),
+		lineAlone, lineRivals, lineTry, lineEarly, lineStop, busyBlocks, handedBack,
 
 		plainStore.plant("no-retest", noLostWakeUp),
 		plainStore.plant("no-wake-fence", noLostWakeUp),
@@ -107,7 +140,19 @@ func allChecks() []check {
 		cancelStop.plant("stir-without-store", cancellationEnds),
 		cancelStop.plant("rob-stopped", exclusion),
 		lightMark.plant("no-mark", noLostWakeUp),
-		ticketsLight.plant("no-membarrier", lockIsServed),
+		oldMark.plant("mark-cleared-late", noLostWakeUp),
+		lightMark.plant("no-mark-second-look", noLostWakeUp),
+		ticketsLight.plant("no-ticket-second-look", lockIsServed),
+		ticketsLight.plant("look-too-soon", lockIsServed),
+		ticketsLight.honest().plant("no-membarrier", lockIsServed),
+		parked.plant("listed-call-by-any", lockIsServed),
+		parkedMixed.plant("listed-call-to-any", lockIsServed),
+		parkedMixed.plant("holder-not-compared", lockIsServed),
+		hintLost.plant("no-patrol", lockIsServed),
+		hintTaken.plant("no-patrol/taken", lockIsServed),
+		hintOfWaker.plant("no-patrol/waker", noLostWakeUp),
+		hintLost.plant("trust-for-ever", lockIsServed),
+		hintTaken.plant("patrol-leaves-flagged", lockIsServed),
 		ticketsStop.plant("no-skip", everyRunEnds),
 		ticketsStop.plant("giving-up-takes-calls", lockIsServed),
 		kill.plant("no-retest-after-death", noSwallowedWake),
@@ -117,8 +162,10 @@ func allChecks() []check {
 		closeHolder.plant("no-retesting", noLostWakeUp),
 		closeHolder.plant("no-second-call", noLostWakeUp),
 
-		rwMutex.plant("no-drain-membarrier", noLostWakeUp),
-		rwMutex.plant("no-look-after-membarrier", noLostWakeUp),
+		rwMutex.plant("no-gate-second-look", noLostWakeUp),
+		semaphore.plant("no-gate-second-look/sem", noLostWakeUp),
+		rwMutex.honest().plant("no-drain-membarrier", noLostWakeUp),
+		rwMutex.honest().plant("no-look-after-membarrier", noLostWakeUp),
 		rwMutex.plant("toll-read-once", exclusion),
 		rwMutex.plant("no-toll-fence", exclusion),
 		rwSiblings.plant("first-read-before-held", exclusion),
@@ -127,12 +174,29 @@ func allChecks() []check {
 		semaphore.plant("notice-after-light", noLostWakeUp),
 		semaphore.plant("lease-read-once", exclusion),
 		semaphore.plant("back-out-silently", noLostWakeUp),
+
+		lineRivals.plant("skip-late", fewOvertakes),
+		lineAlone.plant("try-ignores-hunger", fewOvertakes),
+		lineTry.plant("quitter-clears-hunger", fewOvertakes),
+		lineAlone.plant("endless-burst", fewOvertakes),
+		lineRivals.plant("one-overtake-more", fewOvertakes),
+		lineStop.plant("never-absent", lockIsServed),
+
+		busyBlocks.plant("link-cleared", noMissedBlock),
+		busyBlocks.plant("front-before-link", noMissedBlock),
 	}
 }
 
+// honest returns c with a membarrier that misses no CPU, and without the second look that could hide a lost wake-up.
+func (c check) honest() check {
+	return check{name: c.name + "/honest", model: c.model, settings: c.settings + " HONEST"}
+}
+
 // plant returns c with one bug, which must violate breaks. The bug "no-rewind" is BUG_NO_REWIND in the model.
+// What follows a slash only tells apart the configurations in which one bug is planted.
 func (c check) plant(bug string, breaks property) check {
-	macro := "BUG_" + strings.ToUpper(strings.ReplaceAll(bug, "-", "_"))
+	macro, _, _ := strings.Cut(bug, "/")
+	macro = "BUG_" + strings.ToUpper(strings.ReplaceAll(macro, "-", "_"))
 	return check{name: "bug/" + bug, model: c.model, settings: c.settings + " " + macro, breaks: breaks}
 }
 

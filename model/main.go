@@ -1,4 +1,4 @@
-// Command model checks Promela models of the wait queue, RWMutex and Semaphore with Spin. It searches
+// Command model checks Promela models of the wait queue, its lock, RWMutex and Semaphore with Spin. It searches
 // every state of several small configurations, and then plants bugs, each of which must be caught.
 //
 //	go run ./model [-run REGEXP] [-trace]
@@ -80,7 +80,7 @@ func run(out io.Writer, checks []check, trace bool) error {
 		}()
 	}
 
-	const row = "%-28s %10v %7v  %s\n"
+	const row = "%-30s %10v %7v  %s\n"
 	failures := 0
 	fmt.Fprintf(out, row, "check", "states", "CPU s", "result")
 	for i, c := range checks {

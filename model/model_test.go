@@ -26,7 +26,10 @@ func modelText(t *testing.T, m model) string {
 
 // The preprocessor accepts any name, so a misspelt setting would silently check something else.
 func TestSettingsAndBugsMatchTheModel(t *testing.T) {
-	texts := map[model]string{queueModel: modelText(t, queueModel), gateModel: modelText(t, gateModel)}
+	texts := map[model]string{}
+	for _, m := range []model{queueModel, gateModel, lineModel, busyModel} {
+		texts[m] = modelText(t, m)
+	}
 	used := map[model][]string{}
 	for _, c := range allChecks() {
 		for setting := range strings.FieldsSeq(c.settings) {

@@ -10,7 +10,7 @@
  *   LIGHT     releases are light from the start; otherwise they turn light at any moment
  *   LEASED    the first peer starts with a lease on every permit
  *
- * machine.pml has the settings for faults. Each BUG_ name plants one bug.
+ * machine.pml has the settings for faults and for membarrier. Each BUG_ name plants one bug.
  */
 
 #ifndef READERS
@@ -84,18 +84,23 @@ inline unlock_gate() { atomic { put(GATE, 0); killpoint() } }
 #define COND drained()
 #endif
 
-/* gate.await. COND sets ok. */
+/* gate.await. COND sets ok. timer is its secondLook, whose Wake matters only once the waiter would sleep. */
 inline await() {
 	do
 	::	COND;
 		if
-		:: !ok && queued != 0 ->
+		:: !ok && !announced && queued != 0 ->
+			announced = true;
+			if /* fence.Heavy */
+			:: notice ->
 #ifndef BUG_NO_DRAIN_MEMBARRIER
-			if
-			:: notice -> membarrier() /* fence.Heavy */
+				membarrier();
+#endif
+#if defined(SECOND_LOOK) && !defined(BUG_NO_GATE_SECOND_LOOK)
+				timer = true
+#endif
 			:: else
 			fi;
-#endif
 #ifndef BUG_NO_LOOK_AFTER_MEMBARRIER
 			COND
 #endif
@@ -103,12 +108,19 @@ inline await() {
 		fi;
 		if
 		:: ok -> break
-		:: !ok && !IN(queued, me) -> WRITE(queued = queued | BIT(me))
-		:: atomic { !ok && IN(roused, me) -> WRITE(roused = roused & ~BIT(me)) }
+		:: !ok && !IN(queued, me) -> WRITE(queued = queued | BIT(me); announce())
+		:: !ok && IN(queued, me) ->
+#ifdef SECOND_LOOK
+			if
+			:: atomic { timer -> timer = false; settle(); roused = queued }
+			:: IN(roused, me)
+			fi;
+#endif
+			atomic { IN(roused, me) -> WRITE(roused = roused & ~BIT(me)) }
 		fi
 	od;
 	if
-	:: IN(queued, me) -> WRITE(queued = queued & ~BIT(me); roused = roused & ~BIT(me))
+	:: IN(queued, me) -> WRITE(queued = queued & ~BIT(me); roused = roused & ~BIT(me); announced = false; timer = false)
 	:: else
 	fi
 }
@@ -120,7 +132,7 @@ inline await() {
 /* Each private variable is zero when it is not in use. */
 active [THREADS] proctype user() {
 	byte round, has, peer, total, before, mine, left;
-	bool ok;
+	bool ok, announced, timer;
 	do
 	:: round <= IN(TWICE, me) ->
 #if TAKERS
@@ -157,7 +169,7 @@ cut:		fate[me] = KILLED;
 		permits_in_use = permits_in_use - has;
 over:		skip;
 #endif
-		d_step { round = 0; has = 0; peer = 0; total = 0; before = 0; mine = 0; left = 0; ok = false }
+		d_step { round = 0; has = 0; peer = 0; total = 0; before = 0; mine = 0; left = 0; ok = false; announced = false; timer = false }
 	}
 }
 

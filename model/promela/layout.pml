@@ -57,10 +57,17 @@ byte taken; /* how many of them exclusive waiters have claimed */
 #define TIDY 4
 #define RETEST 8
 #define RETESTING 16
+#define CALL_PARKED 32
+#define CALL_LISTED 64
 
 /* The rest of layout.Head. Chain 0 is Ordinary and chain 1 is Exclusive. */
 #define CHAIN(e) ((EXCLUSIVE * 2 >> (e)) & 1)
-byte attention, next_ticket, serving, stale, newest;
+#ifdef OLD_MARK
+byte attention = RETEST;
+#else
+byte attention;
+#endif
+byte next_ticket, serving, stale, newest;
 bool hungry, died, light;
 byte first[2], last[2];
 

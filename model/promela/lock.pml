@@ -63,38 +63,6 @@ inline take(hold) { seize(hold); repair(hold) }
 /* list.letGo */
 inline let_go() { WRITE(inside = 0; word[OWNER] = 0; ok = false) }
 
-/* fence.Heavy */
-inline fence_holder() {
-#if defined(LIGHT) && !defined(BUG_NO_MEMBARRIER)
-	if
-	:: light -> membarrier()
-	:: else
-	fi
-#else
-	skip
-#endif
-}
-
-/* list.callTicketHolders */
-inline call_ticket_holders() {
-#ifdef TICKETS
-	if
-	:: attention & (CALL_NEXT | CALL_ALL) ->
-		WRITE(calls = attention & (CALL_NEXT | CALL_ALL); attention = attention & ~calls);
-		if
-		:: calls != 0 ->
-			calls = ((calls & CALL_ALL) != 0 -> ANY : FRONT | TICKET_BIT(serving));
-			call_turn(calls);
-			calls = 0
-		:: else
-		fi
-	:: else
-	fi
-#else
-	skip
-#endif
-}
-
 /* The part of list.attend that answers a mark. */
 inline retest() {
 	if
@@ -102,11 +70,18 @@ inline retest() {
 #ifndef BUG_NO_RETESTING
 		WRITE(attention = attention | RETESTING);
 #endif
+#ifdef BUG_MARK_CLEARED_LATE
+		e = OLDEST;
+#else
 		WRITE(attention = attention & ~RETEST; e = OLDEST);
+#endif
 		do
 		:: atomic { e != 0 -> member(e); poke(poked, e); e = AFTER(e) }
 		:: else -> break
 		od;
+#ifdef BUG_MARK_CLEARED_LATE
+		WRITE(attention = attention & ~RETEST);
+#endif
 		WRITE(attention = attention & ~RETESTING)
 	:: else
 	fi
@@ -147,13 +122,29 @@ inline unlock() {
 #endif
 }
 
-/* list.request */
-inline request(work) {
-	WRITE(attention = attention | (work));
-	fence_holder();
+/* list.ensure. again is what fence.Heavy returns. */
+inline ensure(work) {
+#ifdef LIGHT
+	if
+	:: atomic { light -> membarrier(); again = ((work) & RETEST) != 0 }
+	:: else
+	fi;
+#endif
 	take(OWN);
+#if defined(LIGHT) && defined(SECOND_LOOK) && !defined(BUG_NO_MARK_SECOND_LOOK)
+	if
+	:: !ok && again -> settle(); take(OWN)
+	:: else
+	fi;
+#endif
+#ifdef LIGHT
+	again = false;
+#endif
 	if
 	:: ok -> release()
 	:: else
 	fi
 }
+
+/* list.request */
+inline request(work) { WRITE(attention = attention | (work); announce()); ensure(work) }

@@ -1,6 +1,9 @@
 /*
- * What both models run on: the CPU, and the ways in which a thread is cut short.
+ * What the models run on: the CPU, and the ways in which a thread is cut short.
  * The model supplies THREADS, and word, the array to which stores may be buffered.
+ *
+ * membarrier does nothing, unless HONEST is defined. That covers every set of CPUs that it could miss, since
+ * a buffer may drain at any time anyway. HONEST also takes away the second look, which could hide a lost wake-up.
  */
 
 #ifndef VICTIMS
@@ -42,6 +45,7 @@ hidden byte i, j; /* scratch within one step */
 #define DEPTH 6
 #define SLOT(t, k) ((t) * DEPTH + (k))
 byte buffered[THREADS], place[THREADS * DEPTH], value[THREADS * DEPTH];
+byte due[THREADS * DEPTH]; /* the set of threads that have announced themselves while a store was buffered */
 hidden byte slot;
 
 #define FORWARD(k, w, older) (buffered[me] > k && place[SLOT(me, k)] == w -> value[SLOT(me, k)] : older)
@@ -60,8 +64,10 @@ inline put(w, datum) {
 inline commit_oldest(t) {
 	word[place[SLOT(t, 0)]] = value[SLOT(t, 0)];
 	buffered[t]--;
-	for (slot : SLOT(t, 0) .. SLOT(t, buffered[t]) - 1) { place[slot] = place[slot + 1]; value[slot] = value[slot + 1] };
-	place[slot] = 0; value[slot] = 0
+	for (slot : SLOT(t, 0) .. SLOT(t, buffered[t]) - 1) {
+		place[slot] = place[slot + 1]; value[slot] = value[slot + 1]; due[slot] = due[slot + 1]
+	};
+	place[slot] = 0; value[slot] = 0; due[slot] = 0
 }
 
 inline drain(t) {
@@ -74,15 +80,50 @@ inline drain(t) {
 /* asm.Fence, which is also part of every sync/atomic write and every system call. */
 inline fence() { d_step { drain(me); skip } }
 
-inline membarrier() { d_step { for (i : 0 .. THREADS - 1) { drain(i) }; skip } }
-
 #else
 
 #define LOAD(w) word[w]
 inline put(w, datum) { word[w] = datum }
 inline fence() { skip }
-inline membarrier() { skip }
 
+#endif
+
+#if defined(BUFFERED) && defined(HONEST)
+inline membarrier() { d_step { for (i : 0 .. THREADS - 1) { drain(i) }; skip } }
+#else
+inline membarrier() { skip }
+#endif
+
+#if defined(BUFFERED) && !defined(HONEST)
+#define SECOND_LOOK
+
+/* Part of the write with which a waiter says that it waits. */
+inline announce() {
+	d_step {
+		for (i : 0 .. THREADS - 1) {
+			for (slot : SLOT(i, 0) .. SLOT(i, buffered[i]) - 1) { due[slot] = due[slot] | BIT(me) }
+		};
+		skip
+	}
+}
+
+/*
+ * fence.Settle passes. THE ASSUMPTION: a store that was buffered when this thread
+ * announced itself has reached memory by now. Any later store may still be buffered.
+ */
+inline settle() {
+	d_step {
+		for (i : 0 .. THREADS - 1) {
+			do
+			:: IN(due[SLOT(i, 0)], me) -> commit_oldest(i)
+			:: else -> break
+			od
+		};
+		skip
+	}
+}
+#else
+inline announce() { skip }
 #endif
 
 hidden byte sum;

@@ -14,10 +14,12 @@
  *   WAKE_ALL     a waker makes a token for every waiter, and calls WakeAll
  *   WATCH_EXITS  the waiters use WatchExits
  *   HELD_FIRST   the last locker takes the lock before anything else starts
+ *   OLD_MARK     an earlier wake has left its mark, and gone no further
  *   REARMED      the waiters that are ASLEEP have been woken for nothing, and sleep again
  *   CANCELLED    the number of a thread whose context may end at any moment
+ *   LOST_HINT    how the hint of a death may be lost, NEVER_GIVEN or TAKEN; without it, nobody patrols
  *
- * machine.pml has the settings for faults. Each BUG_ name plants one bug.
+ * machine.pml has the settings for faults and for membarrier. Each BUG_ name plants one bug.
  */
 
 #ifndef WAITERS
@@ -50,6 +52,15 @@
 #ifndef NAPPERS
 #define NAPPERS 0 /* the set of waiters that nap before they sleep ON_BROADCAST */
 #endif
+#ifndef PARKED
+#define PARKED 0 /* the set of ticket holders that get no thread to sleep on */
+#endif
+#ifndef UNLISTED
+#define UNLISTED 0 /* the set of ticket holders for which the roll has no room */
+#endif
+#ifndef UNINDEXED
+#define UNINDEXED 0 /* the set of peers of the first release, which do not know CallListed */
+#endif
 #ifndef BED
 #define BED ON_WORD /* where waiters sleep; ON_BELL allows one waiter */
 #endif
@@ -63,10 +74,12 @@
 #include "rouse.pml"
 #include "list.pml"
 #include "lock.pml"
+#include "turn.pml"
 #include "ticket.pml"
 #include "wake.pml"
 #include "wait.pml"
 #include "retire.pml"
+#include "watch.pml"
 #include "threads.pml"
 #include "memory.pml"
 #include "judge.pml"

@@ -5,8 +5,8 @@
  * that equal states look equal. self is the peer for which it acts; woken and poked are rousals.
  */
 #define PRIVATE \
-	byte self = me, e, following, counted, seen, calls, owed, woken, poked; \
-	bool ok, met, ended, stalled, late, broken, napping
+	byte self = me, e, following, counted, seen, holder, asked, calls, owed, woken, poked; \
+	bool ok, met, ended, again, stalled, late, broken, napping
 
 /* How every thread ends: by itself, or from a killpoint. */
 inline finish() {
@@ -16,13 +16,14 @@ inline finish() {
 		goto over;
 cut:		fate[me] = FATE;
 		faults++;
+		give_hint();
 		fence();
 		inside = (FATE == STOPPED -> inside : inside & ~BIT(me));
 over:		skip;
 #endif
 		d_step {
-			e = 0; following = 0; counted = 0; seen = 0; calls = 0; owed = 0; woken = 0; poked = 0;
-			ok = false; met = false; ended = false; stalled = false; late = false; broken = false; napping = false
+			e = 0; following = 0; counted = 0; seen = 0; holder = 0; asked = 0; calls = 0; owed = 0; woken = 0; poked = 0;
+			ok = false; met = false; ended = false; again = false; stalled = false; late = false; broken = false; napping = false
 		}
 	}
 }
@@ -116,19 +117,18 @@ active [LOCKERS] proctype locker() {
 #endif
 
 #if WATCHERS
-/* watcher.inquest, which hears of every death; or the end of watcher.run, for a peer that closes. */
+/* watcher.inquest or watcher.patrol, for a death; or the end of watcher.run, for a peer that closes. */
 active [WATCHERS] proctype watcher() {
 	PRIVATE;
 	byte id, block;
 	do
 	:: atomic {
-#define UNRETIRED(t) t < THREADS && (fate[t % THREADS] == KILLED || fate[t % THREADS] == CLOSED) && seat[t % THREADS] != FREE
 		if
-		:: UNRETIRED(0) -> id = 0
-		:: UNRETIRED(1) -> id = 1
-		:: UNRETIRED(2) -> id = 2
-		:: UNRETIRED(3) -> id = 3
-		:: UNRETIRED(4) -> id = 4
+		:: FOUND(0) -> id = 0
+		:: FOUND(1) -> id = 1
+		:: FOUND(2) -> id = 2
+		:: FOUND(3) -> id = 3
+		:: FOUND(4) -> id = 4
 		fi;
 		self = (fate[id] == CLOSED -> id : me)
 	   };
@@ -164,6 +164,15 @@ active proctype canceller() {
 #endif
 	:: else
 	fi
+}
+#endif
+
+#if defined(LOST_HINT) && !defined(BUG_TRUST_FOR_EVER)
+/* patrolTrust passes. */
+active proctype clock() {
+	do
+	:: atomic { vouched != 0 -> vouched = 0 }
+	od
 }
 #endif
 

@@ -1,73 +1,23 @@
-/* spin.go and turn.go: the order in which threads get the lock. */
-
-/* What, besides the lock, can end a wait for it. */
-#define STUBBORN 0 /* nothing */
-#define CONTEXT 1
-#define PATIENCE 2 /* a deadline, which may pass during any sleep */
-
-#define GIVES_UP(bound) (bound == CONTEXT && CONTEXT_DONE(me) || late)
-
-/* waiter.word and waiter.turn, kept only for the thread that can be cancelled. */
-byte on_thread, turn_bit;
-
-/* waiter.sleepOn */
-inline sleep_on(x, mask) {
-#ifdef CANCELLED
-	if
-	:: me == CANCELLED -> atomic { on_thread = (x == 0 -> 0 : BIT(x)); turn_bit = mask }
-	:: else
-	fi
-#else
-	skip
-#endif
-}
-
-/* waiter.lieDown. It sets ok. */
-inline lie_down(x, bed) {
-	WRITE(ok = !ROUSED(x); state[x] = (ok -> state[x] & ~(BEDS | STIRRED) | bed : state[x]))
-}
-
-/* waiter.endSleep, waiter.getUp */
-inline get_up(x) { WRITE(sleep_on(0, 0); state[x] = state[x] & ~(BEDS | STIRRED); ok = false) }
+/*
+ * spin.go: the order in which threads get the lock. Here package roll may give any holder any standing, and a
+ * burst may end at any release: nobody may be left asleep, whatever they decide. line.pml checks what they do decide.
+ */
 
 #ifdef TICKETS
 
-#define TICKET TICKET_OF(me)
-#define MINE order[TICKET]
-#define MY_BIT (MINE <= seen -> FRONT : TICKET_BIT(MINE))
-
-/* ticketHolder.awaitRelease, ticketHolder.sleepOnTurn */
-inline await_release(bound) {
-	turn_current = turn_current | BIT(me);
-	WRITE(attention = attention | (MINE <= seen -> CALL_NEXT : CALL_ALL));
+/* The rest of Queue.overtake, after a take. */
+inline overtook() {
 	if
-	:: !AVAILABLE -> fence_holder()
-	:: else -> goto released
-	fi;
-	if
-	:: !AVAILABLE ->
-		atomic { sleep_on(TICKET, MY_BIT); lie_down(TICKET, ON_TURN) };
-		if
-		:: ok && !GIVES_UP(bound) ->
-			asleep[TICKET] = (IN(turn_current, me) -> MY_BIT : 0);
-			if
-			:: asleep[TICKET] == 0
-			:: atomic { bound == PATIENCE -> asleep[TICKET] = 0; late = true }
-			fi
-		:: else
-		fi;
-		get_up(TICKET)
+	:: ok -> WRITE(hungry = false)
 	:: else
-	fi;
-released:
-	turn_current = turn_current & ~BIT(me)
+	fi
 }
 
-/* Queue.endTurn */
+/* place.endTurn */
 inline end_turn() {
 	if
 	:: MINE <= serving || AVAILABLE -> WRITE(hungry = false)
-	:: else
+	:: MINE > serving
 	fi;
 	WRITE(stalled = serving != MINE; serving = (stalled -> serving : MINE + 1));
 	if
@@ -90,7 +40,19 @@ inline end_turn() {
 	fi
 }
 
-/* Queue.awaitTurn. seen is its reading of Serving. */
+/* The swap in place.moveUp, which may stop at any ticket up to its own. */
+inline skip_turns() {
+	if
+	:: serving == seen ->
+		do
+		:: serving < MINE -> serving++
+		:: serving > seen -> break
+		od
+	:: else
+	fi
+}
+
+/* place.join, place.awaitTurn and place.leave. seen is its reading of Serving. */
 inline await_turn(hold, bound) {
 	WRITE(state[TICKET] = WAITING; MINE = next_ticket; next_ticket++);
 	do
@@ -107,30 +69,39 @@ inline await_turn(hold, bound) {
 			:: else
 			fi
 		:: else ->
-			/* ticketHolder.moveUp. awaitServing is a short timed sleep: to the model, any delay. */
+			/* place.moveUp. awaitServing is a short timed sleep: to the model, any delay. */
 			atomic {
+				state[TICKET] = state[TICKET] & ~POKED;
 				if
 				:: bound == PATIENCE -> late = true
 				:: true
 				fi;
 				if
-				:: serving != seen -> goto again
+				:: serving != seen -> goto next_try
 				:: else
 				fi
 			};
 #ifndef BUG_NO_SKIP
+			/* A look that finds a holder Awaited changes nothing, and is made again until it is Late or Absent. */
 			if
 			:: AVAILABLE ->
 				if
-				:: WRITE(serving = (serving == seen -> MINE : serving))
-				:: GIVES_UP(bound) && MINE > seen + 1 -> WRITE(serving = (serving == seen -> seen + 1 : serving)) /* the least share */
+				:: WRITE(skip_turns())
+				:: !GIVES_UP(bound) ->
+					take(hold);
+					overtook();
+					if
+					:: ok -> break
+					:: else
+					fi
+				:: GIVES_UP(bound)
 				fi;
-				goto again
+				goto next_try
 			:: else
 			fi;
 #endif
 			if
-			:: GIVES_UP(bound) -> goto again
+			:: GIVES_UP(bound) -> goto next_try
 			:: else
 			fi
 		fi;
@@ -139,7 +110,7 @@ inline await_turn(hold, bound) {
 		:: MINE < seen -> WRITE(MINE = (serving == seen -> seen - 1 : MINE); serving = (serving == seen -> MINE : serving))
 		:: else -> await_release(bound)
 		fi;
-again:		skip
+next_try:	skip
 	od;
 	seen = 0;
 	end_turn();
@@ -156,7 +127,12 @@ inline lock(hold, bound) {
 	:: atomic { !ok -> in_line = in_line | BIT(me) };
 		await_turn(hold, bound);
 		if
-		:: !ok && bound != STUBBORN -> take(hold) /* if it was a deadline that ended the wait */
+		:: !ok && bound != STUBBORN -> /* it was a deadline that ended the wait */
+			take(hold);
+			if
+			:: overtook() /* Queue.try */
+			:: true
+			fi
 		:: !ok && bound == CONTEXT
 		:: else
 		fi;
@@ -165,7 +141,7 @@ inline lock(hold, bound) {
 	fi
 }
 
-/* Queue.endBurst, which any Unlock may call. */
+/* Burst.end */
 inline end_burst() {
 	if
 	:: next_ticket > serving -> WRITE(hungry = true)

@@ -109,12 +109,19 @@ inline wake() {
 		choose_waiters();
 		rouse_chosen()
 #else
-		lock(OWN, PATIENCE);
+		if /* Queue.lockOrMark. met says that it has found a mark, which serves this wake too. */
+		:: atomic { attention & RETEST -> met = true; announce() }; take(OWN)
+		:: !(attention & RETEST) -> lock(OWN, PATIENCE)
+		fi;
 		if
-		:: ok -> choose_waiters(); release(); rouse_chosen()
+		:: atomic { ok -> met = false }; choose_waiters(); release(); rouse_chosen()
 		:: else ->
 #ifndef BUG_NO_MARK
-			request(RETEST)
+			if
+			:: atomic { met -> met = false }
+			:: else -> WRITE(attention = attention | RETEST; announce())
+			fi;
+			ensure(RETEST)
 #endif
 		fi
 #endif
