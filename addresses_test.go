@@ -103,7 +103,7 @@ func TestFewAddressesServeASmallSegment(t *testing.T) {
 
 var outgrowerRole = testproc.NewRole("outgrower", func(c *testproc.Child) {
 	const size = 16 << 20
-	limitAddresses(c, 400<<20)
+	limitAddresses(c, 500<<20)
 	seg, err := waitq.Open(c.Args[0])
 	require.NoError(c, err)
 	require.ErrorIs(c, errorOf(seg.Object("blob", "huge", 500<<20, nil)), waitq.ErrNoSpace)
@@ -123,15 +123,15 @@ var outgrowerRole = testproc.NewRole("outgrower", func(c *testproc.Child) {
 	}
 	require.Greater(c, len(blobs), 3)
 
-	// There is still room for waiters, peers and Go's heap.
+	// There is still room for waiters, recovery and Go's heap.
 	q := queue(c, seg, "jobs")
 	for range 5000 {
 		require.NoError(c, q.NewEntry().Add(context.Background()))
 	}
-	late, err := waitq.Open(c.Args[0])
-	require.NoError(c, err)
-	require.Equal(c, 5000, queue(c, late, "jobs").WakeAll())
-	require.NoError(c, errors.Join(late.Check(), late.Close(), seg.Check()))
+	c.Say("full")
+	require.NoError(c, q.Wait(context.Background(), q.OwnerDied))
+	require.Equal(c, 5000, q.WakeAll())
+	require.NoError(c, seg.Check())
 	runtime.KeepAlive(make([]byte, 64<<20))
 	for i, mem := range blobs {
 		require.EqualValues(c, i, mem[size-1])
@@ -142,39 +142,75 @@ var outgrowerRole = testproc.NewRole("outgrower", func(c *testproc.Child) {
 func TestSegmentOutgrowsTheLimitOnAddresses(t *testing.T) {
 	needKernel(t, "limit on addresses")
 	path := filepath.Join(t.TempDir(), "segment")
-	queue(t, open(t, path), "jobs")
-	outgrowerRole.StartWith(t, oneArena, path).Wait()
+	seg := open(t, path)
+	p := outgrowerRole.StartWith(t, oneArena, path)
+	p.Expect("full")
+	require.NoError(t, seg.Close()) // which leaves the recovery to p
+	victim := keeperRole.Start(t, path)
+	victim.Expect("locked")
+	victim.Kill()
+	p.Wait()
 }
 
 var neighbourRole = testproc.NewRole("neighbour", func(c *testproc.Child) {
 	limitAddresses(c, 300<<20)
 	seg, err := waitq.Open(c.Args[0])
 	require.NoError(c, err)
+	c.Say("open")
+	c.Hear()
 	require.ErrorIs(c, errorOf(seg.Lookup("blob", "huge")), waitq.ErrNoSpace)
 	require.Contains(c, seg.Objects(), waitq.ObjectInfo{Name: "huge", Kind: "blob", Size: c.Int(1)})
 	require.NoError(c, seg.Check())
-	beyond := variable[int](c, seg, "beyond")
-	require.Equal(c, 7, *beyond)
 	require.Equal(c, 200, queue(c, seg, "jobs").WakeAll())
-
 	require.NoError(c, seg.Close())
-	*beyond = 8
-	runtime.KeepAlive(seg)
 })
 
-func TestFewAddressesReachPastAHugeObject(t *testing.T) {
+func TestFewAddressesServeWhatLiesBeforeAHugeObject(t *testing.T) {
 	needKernel(t, "limit on addresses")
 	const size = 320 << 20
 	path := filepath.Join(t.TempDir(), "segment")
 	seg := open(t, path)
-	require.NoError(t, errorOf(seg.Object("blob", "huge", size, nil)))
-	beyond, q := variable[int](t, seg, "beyond"), queue(t, seg, "jobs")
-	*beyond = 7
+	q := queue(t, seg, "jobs")
 	for range 200 {
 		require.NoError(t, q.NewEntry().Add(t.Context()))
 	}
-	neighbourRole.StartWith(t, oneArena, path, fmt.Sprint(size)).Wait()
-	assert.Equal(t, 7, *beyond)
+	p := neighbourRole.StartWith(t, oneArena, path, fmt.Sprint(size))
+	p.Expect("open")
+	require.NoError(t, errorOf(seg.Object("blob", "huge", size, nil)))
+	p.Say("grown")
+	p.Wait()
+}
+
+var closerRole = testproc.NewRole("closer", func(c *testproc.Child) {
+	limitAddresses(c, 64<<30)
+	for range c.Int(1) {
+		seg, err := waitq.Open(c.Args[0])
+		require.NoError(c, err)
+		q, trying := queue(c, seg, "beyond"), make(chan struct{})
+		stopped := spawn(func() error {
+			for close(trying); seg.Err() == nil; {
+				q.TryLock()
+			}
+			for range 10_000 { // Err turns before the mapping does
+				q.TryLock()
+			}
+			return nil
+		})
+		<-trying
+		require.NoError(c, errors.Join(seg.Close(), <-stopped))
+	}
+})
+
+// A call that races with Close must never see a zeroed header beside a lock that is still shared.
+func TestCloseUnderALimitRobsNobody(t *testing.T) {
+	needKernel(t, "limit on addresses")
+	path := testproc.SegmentPath(t)
+	seg := open(t, path)
+	require.NoError(t, errorOf(seg.Object("blob", "between", 16<<20, nil)))
+	q := queue(t, seg, "beyond")
+	require.True(t, q.TryLock())
+	closerRole.StartWith(t, oneArena, path, fmt.Sprint(scaled(200))).Wait()
+	assert.Equal(t, seg.Self(), q.Holder())
 }
 
 // strandedRole finds the addresses taken into which its mappings of the segment would grow: its callers', or its watcher's as well.

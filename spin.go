@@ -197,10 +197,10 @@ type place struct {
 	nap     nap // the one that all the sleeps of a call share
 }
 
-// join takes a place for w. It is listed first, and for now as the next ticket, so that its turn is never anonymous.
+// join takes a place for w. It is listed first, and for now as the front, so that nobody can skip the ticket that it gets.
 func (p *place) join(w *waiter) {
 	q := w.queue
-	w.Order.Put(uint64(q.lastTicket()))
+	w.Order.Put(uint64(q.head.Serving.Load()))
 	member, err := roll.Join(q.mem, q.at, q.self, w.Ref)
 	q.reportUnlessFull(err)
 	*p = place{waiter: w, member: member}

@@ -13,8 +13,10 @@ var strandedFailure = fmt.Errorf("%w: %w: its process had no addresses left for 
 // for the others. So it stops writing here and now, as if it had been killed, which they survive.
 func (v *view) strand() {
 	s, w := v.seg, v.seg.watcher
+	if s.shutOut(&strandedFailure) != nil {
+		return // as in Close
+	}
 	w.stranded.Store(true)
-	_ = s.shutOut(&strandedFailure) // it maps nothing new
 	if v == &w.view {
 		// It cannot retire itself either. The verdict comes when the watcher has ended.
 		if h := v.mem.Header; v.unretired(v.self)() {

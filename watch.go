@@ -53,6 +53,7 @@ func startWatcher(s *Segment) error {
 	}
 	w := &watcher{view: view{mem: mem, seg: s}, roster: liveness.Roster{File: s.file, Mem: mem}, done: make(chan struct{})}
 	s.watcher = w
+	s.view.mem.LeaveRoomFor(mem)
 	card, err := w.takeSeat()
 	if err != nil {
 		mem.Unmap()

@@ -44,7 +44,7 @@ type check struct {
 	name     string
 	model    model
 	settings string
-	breaks   property // what a planted bug, or a known gap, must violate
+	breaks   property // what a planted bug must violate
 }
 
 // The configurations of the queue. Each set of threads is a number, in which thread t has bit t.
@@ -105,12 +105,8 @@ var (
 	busyBlocks = check{name: "busy-blocks", model: busyModel, settings: "BLOCKS=3 CHANGES=9"}
 )
 
-// handedBack shows a gap in the library. place.join lists itself as the next ticket, and gets an earlier one if
-// that is handed back meanwhile. Until it has recorded this, the next to come does not see it ahead, and skips it.
-var handedBack = check{
-	name: "gap/ticket-handed-back", model: lineModel, breaks: fewOvertakes,
-	settings: "RIVALS=2 ALLOWANCE=0 CALLS=3 EARLY=6 QUITTERS=4",
-}
+// handedBack has a waiter get an earlier ticket than was next when it listed itself.
+var handedBack = check{name: "line-handed-back", model: lineModel, settings: "RIVALS=2 ALLOWANCE=0 CALLS=3 EARLY=6 QUITTERS=4"}
 
 func allChecks() []check {
 	return []check{

@@ -60,6 +60,7 @@ type handle struct {
 	witness atomic.Uint32                  // the slot of a peer that was seen to have the other end open
 	seen    layout.Word64[shape.ByteCount] // a past value of the other end's count, which saves reading its cache line
 	alerted atomic.Int64                   // the clock.Time of the last [handle.alert]
+	drained atomic.Uint64                  // the Read count at the last [handle.draining]
 
 	// life ends with Close. It ends a wait that has no other context, whoever holds the queue's lock.
 	life   context.Context
@@ -100,6 +101,7 @@ func (h *handle) open(s *waitq.Segment, name string, opts []Option) error {
 	}
 	h.fits = waitq.Where(func(w waitq.Waiter) bool { return w.Key <= uint64(h.free()) })
 	h.seen.Store(h.pipe.Read.Load())
+	h.drained.Store(uint64(h.seen.Load()))
 	h.life, h.end = context.WithCancel(context.Background())
 	return nil
 }

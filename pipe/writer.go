@@ -65,22 +65,29 @@ func (w *Writer) WriteContext(ctx context.Context, p []byte) (written int, err e
 	return written, err
 }
 
-// alert follows a write that may have overtaken a longer one. Nobody wakes that while it does
-// not fit, so it could never claim the room. The oldest waiter is the one that would starve.
+// alert follows a write that may have overtaken a longer one. Nobody wakes that while it does not fit, so it
+// could never claim the room. The oldest waiter is the one that would starve, and only if room is being made.
 func (h *handle) alert() {
 	now := clock.Now()
-	if !h.pipe.WriterClaim.Stands() && h.free() < atomicSize && now.Sub(clock.Time(h.alerted.Load())) >= precedence.Hunger {
+	if !h.pipe.WriterClaim.Stands() && h.free() < atomicSize && now.Sub(clock.Time(h.alerted.Load())) >= precedence.Hunger && h.draining() {
 		h.alerted.Store(int64(now))
 		h.writers.Wake()
 	}
 }
 
-// givesWay says whether a write must wait for one that has a claim.
+// givesWay says whether a write must wait for one that has a claim. That
+// lapses if nothing is read, since the reader may be waiting for this very write.
 func (h *handle) givesWay(began clock.Time) bool {
-	if h.free() < atomicSize {
-		return h.writers.SavesFor(began)
+	if h.free() < atomicSize && h.draining() {
+		h.writers.Prolong()
 	}
 	return h.writers.GivesWay(began)
+}
+
+// draining says whether anything has been read since it was last asked.
+func (h *handle) draining() bool {
+	read := uint64(h.pipe.Read.Load())
+	return h.drained.Swap(read) != read
 }
 
 // writable returns why a write must fail, or nil.

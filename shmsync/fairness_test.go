@@ -202,3 +202,18 @@ func TestLastOfSeveralGoroutinesIsSeldomOvertaken(t *testing.T) {
 		}
 	}), int64(mostOvertakes))
 }
+
+func TestFastPathsWaitBehindAHungryLine(t *testing.T) {
+	s := role.Stage(t)
+	h := s.Own
+	require.True(t, h.Semaphore.TryAcquire(1)) // which leaves a lease
+	h.Semaphore.Release(1)
+	for gate, call := range map[int]string{rwGate: "RWMutex.Lock", semaphoreGate: "Semaphore.Acquire 4"} {
+		require.True(t, h.Inner[gate].TryLock())
+		blocked(s, 1, call)
+	}
+	require.ErrorIs(t, h.RWMutex.RLock(soon(t)), context.DeadlineExceeded)
+	require.False(t, h.RWMutex.TryRLock())
+	require.ErrorIs(t, h.Semaphore.Acquire(soon(t), 1), context.DeadlineExceeded)
+	require.False(t, h.Semaphore.TryAcquire(1))
+}

@@ -17,8 +17,7 @@ func TestCommandsWorkWithFewAddresses(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "segment")
 	seg := must(waitq.Open(path, waitq.WithMaxSize(256<<30)))
 	defer seg.Close()
-	must(seg.Object("blob", "huge", 1<<30, nil))
-	require.True(t, must(shmsync.OpenMutex(seg, "beyond")).TryLock())
+	require.True(t, must(shmsync.OpenMutex(seg, "before")).TryLock())
 
 	limited := func(args ...string) string {
 		const script = `ulimit -v 2097152 && MALLOC_ARENA_MAX=1 exec "$0" "$@"`
@@ -26,7 +25,8 @@ func TestCommandsWorkWithFewAddresses(t *testing.T) {
 		require.NoError(t, err, "%s", out)
 		return string(out)
 	}
-	assert.Regexp(t, `(?s)beyond.*locked.*huge`, limited("inspect", path))
-	limited("check", path)
 	assert.Equal(t, "inside\n", limited("lock", path, "other", "--", "echo", "inside"))
+	must(seg.Object("blob", "huge", 1<<30, nil))
+	assert.Regexp(t, `(?s)before.*locked.*huge`, limited("inspect", path))
+	limited("check", path)
 }

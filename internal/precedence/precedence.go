@@ -88,6 +88,8 @@ func (l *Line) Await(ctx context.Context, key waitq.WaitOption, try func(began c
 		if !errors.Is(err, context.DeadlineExceeded) {
 			return err
 		}
+		w.End() // it goes to the back, behind those who would give way to its claim
+		w.since = 0
 	}
 	return l.Wait(ctx, cond, waitq.Exclusive(), waitq.WatchExits(), key)
 }
@@ -96,10 +98,8 @@ func (l *Line) Await(ctx context.Context, key waitq.WaitOption, try func(began c
 // A waiter that does so has used up its wake-up, so there will be another offer.
 func (l *Line) GivesWay(began clock.Time) bool { return l.remind(began, l.Deadline(began)) }
 
-// SavesFor is GivesWay while there is not yet enough for the claimant, who is therefore not late.
-func (l *Line) SavesFor(began clock.Time) bool {
-	return l.Binds(began) && l.remind(began, clock.Now().Add(maxGrace))
-}
+// Prolong gives a claimant its whole grace again, because what it needs is still gathering.
+func (l *Line) Prolong() { l.stock.Claim.Until.Store(-int64(maxGrace)) }
 
 // Deadline is GivesWay for a waiter that keeps its own time. It returns when to ask again, or zero if it may go on.
 func (l *Line) Deadline(began clock.Time) clock.Time {

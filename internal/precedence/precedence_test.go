@@ -10,6 +10,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/testproc"
@@ -221,4 +223,47 @@ func TestShortWritesDoNotStarveALongerOne(t *testing.T) {
 	}
 	require.Equal(t, unread, must(s.Own.r.Read(make([]byte, unread))))
 	long.Expect(remote.OK)
+}
+
+// The reader goes on only once the short writes have returned.
+func TestClaimOnRoomLapsesWhileNothingIsRead(t *testing.T) {
+	s := newStage(t)
+	long := s.Spawn()
+	long.Block("Room.Wait")
+	const room = 100
+	must(s.Own.r.Read(make([]byte, room)))
+	for range room {
+		time.Sleep(precedence.Hunger)
+		require.NoError(t, errOf(s.Own.w.WriteContext(s.Ctx, []byte{0})))
+	}
+	must(s.Own.r.Read(make([]byte, pipeSize)))
+	long.Expect(remote.OK)
+}
+
+// A wait that begins under a timed claim queues again when that time is up. Those ahead of it then must not give way to it.
+func TestWaiterThatGoesToTheBackLeavesItsClaim(t *testing.T) {
+	testproc.Eventually(t, "a round in which another waiter comes in time", func() bool {
+		s := newStage(t)
+		shared := shm.As[shape.Completion](must(s.Lookup("completion", "completion")))
+		q, claim, first, second := must(s.Bind(&shared.Head)), &shared.Claim, s.Spawn(), s.Spawn()
+		until := clock.Now().Add(200 * time.Millisecond)
+		claim.Peer.Store(s.Self())
+		claim.Until.Store(int64(until))
+		claim.Since.Store(1)
+		first.Block("Completion.Wait")
+		claim.Since.Store(0)
+		testproc.Eventually(t, "the first claims", func() bool { q.WakeAll(); return claim.Stands() })
+		before := clock.Now()
+		second.Block("Completion.Wait")
+		if clock.Now() >= until {
+			return false
+		}
+		testproc.Eventually(t, "the first goes to the back", func() bool {
+			waiters := q.Waiters()
+			return len(waiters) == 2 && waiters[0].Peer == second.ID
+		})
+		since := clock.Time(claim.Since.Load())
+		require.True(t, since == 0 || since > before, "the waiter at the front would give way")
+		return true
+	})
 }

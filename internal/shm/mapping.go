@@ -8,7 +8,7 @@ import (
 )
 
 // Mapping is one view of a segment, in which growth moves nothing. Touching it past the end of the file would
-// be a SIGBUS, and parts of it may not be mapped yet, so all access goes through the casts. Those give
+// be a SIGBUS, and its end may not be mapped yet, so all access goes through the casts. Those give
 // ErrCorrupt for what is outside the heap, and ErrNoSpace for what this process has no addresses for.
 //
 // It is unmapped when it becomes unreachable, and pointers into it do not keep it reachable.
@@ -39,6 +39,9 @@ func (f *File) mapIn(plan *planner) (*Mapping, error) {
 	m.cleanup = runtime.AddCleanup(m, (*region).unmap, r)
 	return m, nil
 }
+
+// LeaveRoomFor makes m refuse what twin would then have no addresses to reach. It comes before any use of m.
+func (m *Mapping) LeaveRoomFor(twin *Mapping) { m.region.twin = twin.region }
 
 // Unmap ends the mapping at once. Nothing may use it afterwards.
 func (m *Mapping) Unmap() {
@@ -113,7 +116,7 @@ func (m *Mapping) remeasure() layout.Offset {
 	return m.length
 }
 
-func (m *Mapping) raiseLimit() { m.limit.Raise(min(m.length, m.region.pieces[0].Size)) }
+func (m *Mapping) raiseLimit() { m.limit.Raise(min(m.length, m.region.mapped)) }
 
 // CheckSize verifies that the file is as long as its header says.
 func (m *Mapping) CheckSize() error {

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
-	"sort"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -17,22 +15,20 @@ import (
 const (
 	// granule is the unit of mapping: a multiple of every size of page.
 	granule layout.Offset = 64 << 10
-	// smallSegment is how much of a file is mapped without gaps, and however few addresses that leaves.
+	// smallSegment is how much of a file is mapped however few addresses that leaves.
 	smallSegment layout.Offset = 8 << 20
-	// maxPieces keeps well within vm.max_map_count, at which Go's runtime would abort.
-	maxPieces = 4096
 	// maxCollisions bounds the search for a plot on a host that ignores the address that it is given.
 	maxCollisions = 4
 )
 
-// margin is how many addresses a new piece must leave under ulimit -v. Go aborts when its heap cannot
-// grow, and a peer that cannot follow a link fails others, so objects are refused first and links last.
+// margin is how many addresses mapping more must leave under ulimit -v. Go aborts when its heap cannot
+// grow, and a peer that cannot follow a link must end, so objects are refused first and links last.
 type margin layout.Offset
 
 const (
 	forObject margin = 256 << 20
 	forWaiter margin = 128 << 20
-	forLink   margin = 0
+	forLink   margin = 64 << 20
 )
 
 var (
@@ -42,15 +38,16 @@ var (
 
 // region is the addresses of one Mapping. Each offset of the file has a fixed place in it, so growth
 // moves nothing. Usually all of it is mapped at once. Where addresses are scarce, which is a matter
-// of how many are mapped and not of how far apart they lie, pieces are mapped as they are needed.
+// of how many are mapped and not of how far apart they lie, it is mapped only as far as it is needed.
 type region struct {
 	file    *File
 	plan    *planner
 	mem     []byte
-	planned bool // it lies in one of plan's plots
+	planned bool    // it lies in one of plan's plots
+	twin    *region // another of the same file, which may have to reach as far; its mu comes second
 
 	mu     sync.Mutex
-	pieces []Extent // what is mapped, in order; no two touch, and the first has the header
+	mapped layout.Offset // from the start
 }
 
 func newRegion(f *File, plan *planner) (*region, error) {
@@ -86,12 +83,11 @@ func (r *region) place(size, mapped layout.Offset) error {
 	return errNoPlot
 }
 
-// begin puts a region of size bytes at an address, and maps its first piece.
+// begin puts a region of size bytes at an address, and maps its start.
 func (r *region) begin(address uintptr, size, mapped layout.Offset) error {
-	first := Extent{0, mapped}
-	address, err := r.file.mmap(address, first)
+	address, err := r.file.mmap(address, Extent{0, mapped})
 	if err == nil {
-		r.mem, r.pieces = bytesAt(address, size), []Extent{first}
+		r.mem, r.mapped = bytesAt(address, size), mapped
 	}
 	return err
 }
@@ -139,41 +135,11 @@ func (r *region) unmap() {
 
 // The methods from here on need mu.
 
-// after returns the index of the first piece that ends after an offset.
-func (r *region) after(at layout.Offset) int {
-	return sort.Search(len(r.pieces), func(i int) bool { return r.pieces[i].end() > at })
-}
+func (r *region) has(e Extent) bool { return e.end() <= r.mapped }
 
-func (r *region) has(e Extent) bool {
-	i := r.after(e.At)
-	return i < len(r.pieces) && r.pieces[i].At <= e.At && e.end() <= r.pieces[i].end()
-}
-
-// gaps returns what must be mapped to have e.
-func (r *region) gaps(e Extent) (gaps []Extent) {
-	from, to := e.At&^(granule-1), e.end().RoundUp(granule)
-	i := r.after(from)
-	if !r.has(Extent{from, granule}) && (to <= smallSegment || len(r.pieces) >= maxPieces) {
-		from = r.pieces[i-1].end()
-	}
-	for ; from < to; i++ {
-		next := Extent{At: to}
-		if i < len(r.pieces) {
-			next = r.pieces[i]
-		}
-		if from < next.At {
-			gaps = append(gaps, Extent{from, min(next.At, to) - from})
-		}
-		from = next.end()
-	}
-	return gaps
-}
-
-func total(extents []Extent) (size layout.Offset) {
-	for _, e := range extents {
-		size += e.Size
-	}
-	return size
+// missing returns what must be mapped to have e.
+func (r *region) missing(e Extent) Extent {
+	return Extent{r.mapped, max(e.end().RoundUp(granule), r.mapped) - r.mapped}
 }
 
 // afford returns an ErrNoSpace unless there are addresses for e, and for private bytes of Go's heap besides.
@@ -181,9 +147,14 @@ func (r *region) afford(e Extent, private layout.Offset, keep margin) error {
 	if e.end() > layout.Offset(len(r.mem)) {
 		return fault.NoSpacef("this process has addresses for only its first %d bytes", len(r.mem))
 	}
-	need := total(r.gaps(e)) + private
-	if keep == forLink || need == 0 || need+total(r.pieces) <= smallSegment {
+	need := r.missing(e).Size + private
+	if need == 0 || need+r.mapped <= smallSegment {
 		return nil
+	}
+	if r.twin != nil && keep != forLink {
+		r.twin.mu.Lock()
+		need += r.twin.missing(e).Size
+		r.twin.mu.Unlock()
 	}
 	if left, known := addressesLeft(); known && need+layout.Offset(keep) > left {
 		return fault.NoSpacef("addresses for %d more bytes are needed, and this process's limit (ulimit -v) leaves %d, of which %d are kept for Go",
@@ -192,56 +163,38 @@ func (r *region) afford(e Extent, private layout.Offset, keep margin) error {
 	return nil
 }
 
-// cover maps what is missing of e.
+// cover maps up to the end of e, which it does not have.
 func (r *region) cover(e Extent, keep margin) error {
 	if err := r.afford(e, 0, keep); err != nil {
 		return err
 	}
-	for _, gap := range r.gaps(e) {
-		if _, err := r.file.mmap(r.address(gap.At), gap); err != nil {
-			return err
-		}
-		from := r.after(gap.At)
-		to := from
-		if to < len(r.pieces) && r.pieces[to].At == gap.end() {
-			gap.Size += r.pieces[to].Size
-			to++
-		}
-		if before := r.pieces[from-1]; before.end() == gap.At {
-			gap = Extent{before.At, before.Size + gap.Size}
-			from--
-		}
-		r.pieces = slices.Replace(r.pieces, from, to, gap)
+	more := r.missing(e)
+	_, err := r.file.mmap(r.address(more.At), more)
+	if err == nil {
+		r.mapped = more.end()
 	}
-	return nil
+	return err
 }
 
 // truncate gives back every address from an offset on.
 func (r *region) truncate(at layout.Offset) {
-	kept := r.after(at)
-	for i, p := range r.pieces[kept:] {
-		from := max(p.At, at)
-		munmap(r.address(from), p.end()-from)
-		if i == 0 && p.At < at {
-			r.pieces[kept].Size = at - p.At
-			kept++
-		}
+	if at < r.mapped {
+		munmap(r.address(at), r.mapped-at)
+		r.mapped = at
 	}
-	r.pieces = r.pieces[:kept]
 	if r.planned {
-		r.plan.shrink(r.address(0), min(at, layout.Offset(len(r.mem))))
-		r.planned = at > 0
+		r.plan.shrink(r.address(0), r.mapped)
+		r.planned = r.mapped > 0
 	}
 }
 
-// blank puts private zero pages in the place of every piece.
+// blank puts private zero pages in the place of all that is mapped. That must be one step, which is why a region
+// has no gaps: a call that saw a zeroed header beside a lock that is still shared would take its holder for dead.
 func (r *region) blank() error {
-	for _, p := range r.pieces {
-		_, err := unix.MmapPtr(-1, 0, pointerAt(r.address(p.At)), uintptr(p.Size), unix.PROT_READ|unix.PROT_WRITE,
-			unix.MAP_FIXED|unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
-		if err != nil {
-			return os.NewSyscallError("mmap", err)
-		}
+	if r.mapped == 0 {
+		return nil
 	}
-	return nil
+	_, err := unix.MmapPtr(-1, 0, pointerAt(r.address(0)), uintptr(r.mapped), unix.PROT_READ|unix.PROT_WRITE,
+		unix.MAP_FIXED|unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	return os.NewSyscallError("mmap", err)
 }

@@ -48,8 +48,8 @@ func smallZone(t *testing.T, size layout.Offset) *planner {
 	return &planner{zone: plot{start, start + uintptr(size)}}
 }
 
-// inPieces maps f as a process under ulimit -v does.
-func inPieces(t *testing.T, f *File, plan *planner) *Mapping {
+// asNeeded maps f as a process under ulimit -v does.
+func asNeeded(t *testing.T, f *File, plan *planner) *Mapping {
 	var before unix.Rlimit
 	require.NoError(t, unix.Getrlimit(unix.RLIMIT_AS, &before))
 	require.NoError(t, unix.Setrlimit(unix.RLIMIT_AS, &unix.Rlimit{Cur: min(before.Cur, 1<<60), Max: before.Max}))
@@ -69,13 +69,13 @@ func occupy(t *testing.T, address uintptr) []byte {
 	return bytesAt(address, 1)
 }
 
-func TestPiecesShowTheSameFileAsAWholeMapping(t *testing.T) {
+func TestGrowingMappingShowsTheSameFileAsAWholeMapping(t *testing.T) {
 	const length = 64<<20 + layout.Line
 	f := sparseFile(t, length, length)
 	whole, err := f.Map()
 	require.NoError(t, err)
 	defer whole.Unmap()
-	m, random := inPieces(t, f, addresses()), rand.New(rand.NewPCG(1, 2))
+	m, random := asNeeded(t, f, addresses()), rand.New(rand.NewPCG(1, 2))
 	for i := range 1000 {
 		at := layout.HeapStart + layout.Offset(random.IntN(int(length-layout.HeapStart)))
 		size := min(1+layout.Offset(random.IntN(1<<random.IntN(21))), length-at)
@@ -85,39 +85,26 @@ func TestPiecesShowTheSameFileAsAWholeMapping(t *testing.T) {
 		require.NoError(t, err)
 		mine[0], mine[size/2], mine[size-1] = byte(i), byte(i), byte(i)
 		require.Equal(t, []byte{byte(i), byte(i), byte(i)}, []byte{theirs[0], theirs[size/2], theirs[size-1]})
-		for j, p := range m.region.pieces[1:] {
-			require.Less(t, m.region.pieces[j].end(), p.At)
-		}
 	}
 	_, err = m.Body(layout.HeapStart, length-layout.HeapStart)
 	require.NoError(t, err)
-	assert.Len(t, m.region.pieces, 1)
-	assert.EqualValues(t, length, m.limit.Load(), "without gaps, the fast path serves it all")
+	assert.EqualValues(t, length, m.limit.Load(), "the fast path serves it all")
 }
 
-func TestPiecesAreFewerThanTheKernelAllows(t *testing.T) {
-	m := inPieces(t, sparseFile(t, 1<<30, 1<<30), addresses())
-	for at := smallSegment; at < 1<<30; at += 2 * granule {
-		require.NotNil(t, m.Entry(at.Ref()))
-	}
-	assert.Len(t, m.region.pieces, maxPieces)
-	assert.Zero(t, testing.AllocsPerRun(10, func() { m.Entry((smallSegment + 2*granule).Ref()) }))
-}
-
-func TestStrangerInAGapIsLeftAlone(t *testing.T) {
-	m := inPieces(t, sparseFile(t, 64<<20, 1<<30), smallZone(t, 1<<30))
+func TestStrangerInTheWayIsLeftAlone(t *testing.T) {
+	m := asNeeded(t, sparseFile(t, 64<<20, 1<<30), smallZone(t, 1<<30))
 	stranger := occupy(t, m.region.address(32<<20))
 	stranger[0] = 7
 	_, err := m.Head(32 << 20)
 	assert.ErrorIs(t, err, fault.ErrNoSpace)
 	assert.NotErrorIs(t, err, fs.ErrExist)
-	beyond, err := m.Body(48<<20, 1)
+	before, err := m.Body(16<<20, 1)
 	require.NoError(t, err)
-	beyond[0] = 1
+	before[0] = 1
 
 	require.NoError(t, m.Detach())
-	assert.Zero(t, beyond[0])
-	_, err = m.Head(40 << 20)
+	assert.Zero(t, before[0])
+	_, err = m.Head(24 << 20)
 	assert.Error(t, err, "a detached mapping shows no more of the file")
 	m.Unmap()
 	assert.EqualValues(t, 7, stranger[0])
@@ -147,7 +134,7 @@ func TestMappingStepsRoundAStranger(t *testing.T) {
 
 func TestSmallAddressSpaceServesUntilItIsOutgrown(t *testing.T) {
 	f := sparseFile(t, 64<<20, 1<<30)
-	m := inPieces(t, f, smallZone(t, 40<<20))
+	m := asNeeded(t, f, smallZone(t, 40<<20))
 	_, err := m.Head(16 << 20)
 	assert.NoError(t, err)
 	_, err = m.Head(48 << 20)
@@ -155,6 +142,6 @@ func TestSmallAddressSpaceServesUntilItIsOutgrown(t *testing.T) {
 	_, err = m.Head(64 << 20)
 	assert.ErrorIs(t, err, fault.ErrCorrupt)
 
-	_, err = inPieces(t, f, &planner{}).Head(48 << 20)
+	_, err = asNeeded(t, f, &planner{}).Head(48 << 20)
 	assert.NoError(t, err, "without a zone, the kernel places it whole")
 }

@@ -124,7 +124,7 @@ inline try() {
 
 /* place.join. */
 inline join() {
-	order[me] = next_ticket;
+	order[me] = serving;
 	WRITE(listed = listed | BIT(me));
 	WRITE(
 		mine = next_ticket; next_ticket++;
