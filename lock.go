@@ -29,8 +29,8 @@ func (q *Queue) Lock(ctx context.Context) error {
 	}
 	killpoint.At("lock/taken")
 	q.race.Acquire()
-	if h.Next.Load() != h.Serving.Load() { // beginHold, spelled out to save a load
-		q.burst.Took()
+	if serving := h.Serving.Load(); h.Next.Load() != serving { // Begin, spelled out to save a call
+		q.burst.Took(serving)
 	}
 	if q.seg.failure.Load() != nil {
 		return q.refuse()
@@ -38,13 +38,7 @@ func (q *Queue) Lock(ctx context.Context) error {
 	return nil
 }
 
-// beginHold and endHold enclose each hold by a caller.
-func (q *Queue) beginHold() {
-	if q.burst.Queued() {
-		q.burst.Took()
-	}
-}
-
+// endHold is release for a caller's hold.
 func (q *Queue) endHold() {
 	if q.burst.Timing() {
 		q.burst.Gave()
@@ -64,7 +58,7 @@ func (q *Queue) TryLock() bool {
 	if !q.tryBriefly() {
 		return false
 	}
-	if q.beginHold(); q.seg.Err() != nil {
+	if q.burst.Begin(); q.seg.Err() != nil {
 		q.release()
 		return false
 	}

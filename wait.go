@@ -215,7 +215,7 @@ func waitQueued(b bound, queues []*Queue, cond func() bool, c waitConfig, spin t
 			if err := first.lockFor(relock, first.userHold); err != nil {
 				return err
 			}
-			first.beginHold()
+			first.burst.Begin()
 		}
 	}
 }

@@ -22,13 +22,6 @@ func (a *account) open(self waitq.PeerID, ledger *shape.Ledger, gate *waitq.Head
 	a.burst.Watch(shape.LineOf(gate))
 }
 
-// admitted comes after the gate's holder has counted its units.
-func (a *account) admitted() {
-	if a.burst.Queued() {
-		a.burst.Took()
-	}
-}
-
 // gave comes after a release, while the burst is timing.
 func (a *account) gave() {
 	if a.Total() == 0 {

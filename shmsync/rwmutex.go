@@ -112,7 +112,7 @@ func (m *RWMutex) payToll() {
 	}
 	m.own.Held.Add(1)
 	killpoint.At("rwmutex/admitted")
-	m.own.admitted()
+	m.own.burst.Begin()
 	m.race.Acquire()
 	m.gate.lock.Unlock()
 }

@@ -71,7 +71,8 @@ func (s *Semaphore) Acquire(ctx context.Context, n int64) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if n == 1 && !s.own.burst.Queued() && s.own.Room() > 0 && s.own.takeFirst() && (s.confirm() || s.backOut(n)) {
+	if n == 1 && s.own.Room() > 0 && (!s.own.burst.Queued() || s.own.burst.Overtake()) &&
+		s.own.takeFirst() && (s.confirm() || s.backOut(n)) {
 		return nil
 	}
 	return s.acquireSlow(ctx, n)
@@ -169,7 +170,7 @@ func (s *Semaphore) lease(n int64) bool {
 		s.own.Lease.Store(held + n)
 		killpoint.At("semaphore/leased")
 		if s.take(n) { // unless another goroutine of this peer was quicker
-			s.own.admitted()
+			s.own.burst.Begin()
 			return true
 		}
 	}

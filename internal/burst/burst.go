@@ -22,86 +22,94 @@ const (
 	quickly, longestStride = 16 * time.Microsecond, 64
 )
 
-// Burst is one handle's holds out of turn. Its words are only hints, so racing goroutines may overwrite each other's.
+// Burst is one handle's holds out of turn. Its fields are only hints, and atomics would cost
+// more than a short hold. So racing goroutines may overwrite them, unseen by the race detector.
 type Burst struct {
 	head  *layout.Head
-	began layout.Word64[uint64] // the clock.Time at which the hold that is being timed did, or zero
+	began clock.Time // of the hold that is being timed, or zero
 
-	serving layout.Word32[uint32] // the turn that it is overtaking
-	untimed layout.Word32[uint32] // holds to go before the next sample
-	stride  layout.Word32[uint32] // what untimed was at the last one
-	holds   layout.Word32[uint32] // up to then
-	sampled layout.Word64[uint64] // the clock.Time of that
+	serving uint32 // the turn that it is overtaking
+	untimed int32  // holds to go before the next sample
+	stride  int32  // what untimed was at the last one
+	holds   int32  // up to then
+	sampled clock.Time
 
-	brief layout.Word32[layout.Flag] // the last hold that it timed was short
+	brief bool // the last hold that it timed was short
 }
 
 // Watch says whose line it is, before any other call.
 func (b *Burst) Watch(head *layout.Head) { b.head = head }
 
-// Queued says whether any ticket is out. If so, a hold must begin with [Burst.Took].
+// Queued says whether any ticket is out.
 func (b *Burst) Queued() bool { return b.head.Next.Load() != b.head.Serving.Load() }
+
+// Begin counts a hold that has passed through the lock, if any ticket is out.
+func (b *Burst) Begin() {
+	if serving := b.head.Serving.Load(); b.head.Next.Load() != serving {
+		b.Took(serving)
+	}
+}
 
 // Overtake is for a hold that would not pass through the lock, while Queued. It says whether that may go ahead.
 func (b *Burst) Overtake() bool {
 	if b.head.Hungry.Load() != layout.No {
 		return false
 	}
-	b.Took()
+	b.Took(b.head.Serving.Load())
 	return true
 }
 
-// Took counts a hold.
-func (b *Burst) Took() {
-	if untimed := b.untimed.Load(); untimed > 0 && b.head.Serving.Load() == b.serving.Load() {
-		b.untimed.Put(untimed - 1)
-	} else {
+// Took counts a hold during the turn of serving.
+//
+//go:norace
+func (b *Burst) Took(serving uint32) {
+	if b.untimed--; b.untimed < 0 || serving != b.serving {
 		b.sample()
 	}
 }
 
+//go:norace
 func (b *Burst) sample() {
-	now, holds, stride := clock.Now(), b.holds.Load()+b.stride.Load()+1, uint32(0)
-	if serving := b.head.Serving.Load(); serving != b.serving.Load() {
-		b.serving.Put(serving)
-		b.began.Put(0)
-		holds = 1
-	} else if now.Sub(clock.Time(b.sampled.Load())) < quickly {
-		stride = min(2*b.stride.Load()+1, longestStride)
+	now, stride := clock.Now(), int32(0)
+	b.holds += b.stride + 1
+	if serving := b.head.Serving.Load(); serving != b.serving {
+		b.serving, b.began, b.holds = serving, 0, 1
+	} else if now.Sub(b.sampled) < quickly {
+		stride = min(2*b.stride+1, longestStride)
 	}
-	b.sampled.Put(uint64(now))
-	b.holds.Put(holds)
-	b.stride.Put(stride)
-	b.untimed.Put(stride)
+	b.sampled, b.stride, b.untimed = now, stride, stride
 
 	// Read locks and permits overlap, so the hold that is being timed may not be over.
-	if began := clock.Time(b.began.Load()); began == 0 {
-		b.began.Put(uint64(now))
+	if began := b.began; began == 0 {
+		b.began = now
 	} else if now.Sub(began) >= Long {
-		b.brief.Put(layout.No)
+		b.brief = false
 	}
 	// One that may be long ends the burst now, or any number of others could begin meanwhile.
-	if holds >= most || b.brief.Load() == layout.No {
+	if b.holds >= most || !b.brief {
 		b.end()
 	}
 }
 
 // Timing says whether the handle's last release must come with [Burst.Gave].
-func (b *Burst) Timing() bool { return b.began.Load() != 0 }
+//
+//go:norace
+func (b *Burst) Timing() bool { return b.began != 0 }
 
 // Gave ends the hold that is being timed.
+//
+//go:norace
 func (b *Burst) Gave() {
-	began, brief := clock.Time(b.began.Load()), layout.Yes
-	if b.began.Put(0); began != 0 && clock.Now().Sub(began) >= Long {
-		brief = layout.No
+	began := b.began
+	b.began, b.brief = 0, began == 0 || clock.Now().Sub(began) < Long
+	if !b.brief {
 		b.end()
 	}
-	b.brief.Put(brief)
 }
 
+//go:norace
 func (b *Burst) end() {
-	b.holds.Put(0)
-	b.untimed.Put(0)
+	b.holds, b.untimed = 0, 0
 	if int32(b.head.Next.Load()-b.head.Serving.Load()) > 0 {
 		b.head.Hungry.Store(layout.Yes)
 	}

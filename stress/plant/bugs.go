@@ -83,8 +83,8 @@ var bugs = []bug{
 		check: stress("overtake-lock"), complaint: overtaken("TryLock"),
 	},
 	{
-		name: "lease-passes-the-line", file: "shmsync/semaphore.go",
-		old: " && (!s.own.burst.Queued() || s.own.burst.Overtake())", new: "",
+		name: "lease-passes-the-line", file: "internal/burst/burst.go",
+		old: "b.head.Hungry.Load() != layout.No", new: "false",
 		check: stress("overtake-semaphore"), complaint: overtaken("(Try)?Acquire"),
 	},
 }
