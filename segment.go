@@ -180,7 +180,7 @@ var closedFailure = ErrClosed
 
 func (s *Segment) closed() bool {
 	failure := s.failure.Load()
-	return failure == &closedFailure || failure == &strandedFailure
+	return failure == &closedFailure || failure == &errStranded
 }
 
 // explain turns a lower layer's error into the caller's, and remembers damage.

@@ -6,14 +6,14 @@ import (
 	"github.com/waitq/waitq/internal/liveness"
 )
 
-// strandedFailure is what Err returns between [view.strand] and Close.
-var strandedFailure = fmt.Errorf("%w: %w: its process had no addresses left for other peers' waiters", ErrClosed, ErrNoSpace)
+// errStranded is what Err returns between [view.strand] and Close.
+var errStranded = fmt.Errorf("%w: %w: its process had no addresses left for other peers' waiters", ErrClosed, ErrNoSpace)
 
 // strand ends a peer that cannot map a link that it must follow. Going on would break the queue
 // for the others. So it stops writing here and now, as if it had been killed, which they survive.
 func (v *view) strand() {
 	s, w := v.seg, v.seg.watcher
-	if s.shutOut(&strandedFailure) != nil {
+	if s.shutOut(&errStranded) != nil {
 		return // as in Close
 	}
 	w.stranded.Store(true)
