@@ -127,7 +127,7 @@ func (q *Queue) newLockWaiter() *waiter {
 // pollFor keeps the lock usable in a segment that is too full to sleep in.
 func (q *Queue) pollFor(b bound, hold layout.Hold) error {
 	for mine := q.lastTicket(); ; clock.Sleep(moment) {
-		if locked, _ := q.try(mine, hold); locked {
+		if q.try(mine, hold) {
 			return nil
 		}
 		if err := b.err(q.seg); err != nil {

@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -123,4 +124,19 @@ func TestTryLockSucceedsOnceTheHolderIsReaped(t *testing.T) {
 		w.q.MarkConsistent()
 		w.q.Unlock()
 	}
+}
+
+// Whoever retires a dead holder may have the lock for a moment, to unlink that peer's entries.
+func TestTryLockOutwaitsAPassingHold(t *testing.T) {
+	w := newWorld(t, processes)
+	h, passer := w.q.Shared(), w.agent()
+	w.eventually("a round in which the hold ends in time", func() bool {
+		h.Owner.Store(layout.Hold(passer.id))
+		start := time.Now()
+		ended := spawn(func() error { time.Sleep(time.Millisecond); h.Owner.Store(0); return nil })
+		locked := w.q.TryLock()
+		require.True(t, locked || time.Since(start) >= brief, "it gave up at once")
+		require.NoError(t, receive(t, ended))
+		return locked
+	})
 }

@@ -54,6 +54,7 @@ func (q *Queue) refuse() error {
 
 // TryLock takes the lock if it is free or its holder has gone. So that nobody starves, a free lock may be
 // kept for a waiter that has been overtaken: TryLock then waits up to 50 ms for that one to take it, or to give way.
+// It waits in the same way for a wait or a wake that is passing through.
 func (q *Queue) TryLock() bool {
 	if !q.tryBriefly() {
 		return false

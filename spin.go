@@ -36,7 +36,7 @@ const (
 	// farthest bounds the wait of a ticket holder, in moments.
 	farthest = 64
 
-	// tryPatience is how long TryLock waits beside a free lock for the ticket holder whose it is.
+	// tryPatience is how long TryLock waits for a lock that no caller has.
 	tryPatience = 40 * time.Millisecond
 
 	// frontBit is the futex bit of those whose turn has come or been skipped.
@@ -107,33 +107,31 @@ func (q *Queue) lockSlow(b bound, hold layout.Hold, p purpose) error {
 		return err
 	}
 	// Those ahead may be absent, and must not make a deadline pass beside a free lock.
-	if p != callerLocks && q.take(hold) {
-		return nil
-	} else if locked, _ := q.try(q.lastTicket(), hold); locked {
+	if p != callerLocks && q.take(hold) || q.try(q.lastTicket(), hold) {
 		return nil
 	}
 	return err
 }
 
 // try makes one attempt at the lock from the place of a ticket.
-// If it fails, it says whether that is because the lock is being kept for somebody ahead.
-func (q *Queue) try(mine ticket, hold layout.Hold) (locked, kept bool) {
-	if locked = q.barge(hold); locked || !q.seg.Gone(q.Holder()) {
-		return locked, false
+func (q *Queue) try(mine ticket, hold layout.Hold) bool {
+	if locked := q.barge(hold); locked || !q.seg.Gone(q.Holder()) {
+		return locked
 	}
-	if _, standing := q.miss(mine); standing == roll.Awaited {
-		return false, true
-	}
-	return q.overtake(mine, hold), false
+	_, standing := q.miss(mine)
+	return standing != roll.Awaited && q.overtake(mine, hold)
 }
 
-// tryBriefly is try for TryLock. If the lock is being kept, it sees for a while whether anybody comes.
+// tryBriefly is try for TryLock, which fails at once only if a caller has the lock. If that is being kept
+// for somebody, or a wait, a wake or a retirer has it for a moment, this sees for a while what becomes of it.
 func (q *Queue) tryBriefly() bool {
 	const wakeUp = 100 * time.Microsecond
 	for start := clock.Never; ; {
-		locked, kept := q.try(q.lastTicket(), q.userHold)
-		if !kept {
-			return locked
+		if q.try(q.lastTicket(), q.userHold) {
+			return true
+		}
+		if hold := q.head.Owner.Load(); hold&layout.UserHold != 0 && q.mem.Header.Alive(hold.Peer()) {
+			return false
 		}
 		now := clock.Now()
 		switch start = min(start, now); {
