@@ -10,7 +10,7 @@ import (
 
 // The tests see a waiter's state through these, in place of sleeping and hoping.
 
-const Moment, Farthest = moment, farthest
+const Moment, Farthest, TimerSlots = moment, farthest, timerSlots
 
 var WaitThreads, LockThreads = len(waitThreads), len(lockThreads)
 

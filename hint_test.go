@@ -1,10 +1,12 @@
 package waitq_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"os"
 	"os/exec"
+	"runtime"
 	"testing"
 	"time"
 
@@ -12,6 +14,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/testproc"
@@ -73,6 +76,55 @@ func TestDeathWithoutAnyHintIsSeen(t *testing.T) {
 	c := w.locker(doRepair, w.unconfined())
 	holder.Kill()
 	c.returns(errOwnerDied)
+}
+
+var doAwaitFollowing = newAction("await-following", func(context.Context, *site, args) error {
+	for stacks := make([]byte, 1<<20); !bytes.Contains(stacks[:runtime.Stack(stacks, true)], []byte("liveness.follow(")); {
+		time.Sleep(time.Millisecond)
+	}
+	return nil
+})
+
+// follower returns a new peer once it has left the patrol to others. The timer slots must be taken.
+func (w *world) follower() *agent {
+	p := w.agent()
+	p.Stop() // so that it cannot come first in the next round
+	patrolled := &w.seg.Header().Patrolled
+	last := patrolled.Load()
+	w.eventually("a round is patrolled", func() bool { return patrolled.Load() != last })
+	p.Continue()
+	p.do(doAwaitFollowing, args{})
+	return p
+}
+
+func TestFollowerPatrolsWhenNobodyElseDoes(t *testing.T) {
+	needKernel(t, "seccomp")
+	testproc.Backstops(t, backstop.Patrol)
+	w := newWorld(t, processes)
+	others := w.agents(waitq.TimerSlots - 1)
+	plain := w.config
+	w.config.Refused, w.config.Errno = []uintptr{unix.SYS_SET_ROBUST_LIST}, 0
+	holder := w.agent()
+	holder.do(doHalfUpdate, args{})
+	w.config = plain
+	heir := w.follower()
+	c := w.locker(doRepair, heir)
+	require.NoError(t, w.seg.Close())
+	for _, p := range others {
+		p.Stop()
+	}
+	holder.Kill()
+	c.returns(errOwnerDied)
+}
+
+// The others go on patrolling, so only Close can end the follower's sleep.
+func TestFollowerCloses(t *testing.T) {
+	testproc.Backstops(t, backstop.Patrol)
+	w := newWorld(t, processes)
+	w.agents(waitq.TimerSlots - 1)
+	follower := w.follower()
+	follower.do(doClose, args{})
+	require.False(t, w.seg.Alive(follower.id))
 }
 
 // doFork leaves a child that has not called exec, and so shares the peer's lock. It ends when descriptor 3 does.

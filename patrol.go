@@ -12,12 +12,12 @@ import (
 // This file asks for verdicts; watch.go listens for the hints that say when.
 
 const (
-	// A hint can be lost: a frozen peer may take it, or the kernel may never give it. So each peer
-	// patrols, and believes another's finding for a while. Together these bound the delay.
-	patrolEvery, patrolTrust = 1250 * time.Millisecond, 500 * time.Millisecond
+	// The peers in the first slots wait for each round on a Go timer, which costs no thread.
+	// In a crowd that would cost too much CPU, so the rest use [liveness.Follow].
+	timerSlots = 4
 
 	// An inquest that has no thread asks after a fraction of the time that it has taken so far.
-	soonestAsk, askFraction = 200 * time.Microsecond, 8
+	soonestAsk, latestAsk, askFraction = 200 * time.Microsecond, time.Second, 8
 )
 
 // inquestThreads counts those that block on a verdict. Nothing can cancel that, and a forked
@@ -44,13 +44,33 @@ func (w *watcher) inquest(id layout.PeerID) {
 	}
 	inquestThreads.Add(-1)
 	for dead := false; w.whileMapped(func() { dead = w.examine(id) }) && !dead; {
-		clock.Sleep(min(soonestAsk+clock.Now().Sub(began)/askFraction, patrolEvery))
+		clock.Sleep(min(soonestAsk+clock.Now().Sub(began)/askFraction, latestAsk))
 	}
 }
 
-// patrol asks for the verdict on every peer that nobody has lately found alive. A verdict costs time
-// for each lock on the file, so the peers share the work, and each starts at its own slot.
-func (w *watcher) patrol() {
+// attend sees that this round is patrolled, and that it is called again if the next may not be.
+// Whoever finishes one patrol begins the next, so that a crowd's followers can stay asleep.
+func (w *watcher) attend() {
+	patrolled, round := &w.mem.Header.Patrolled, liveness.RoundAt(clock.Now())
+	leads := false
+	if last := patrolled.Load(); last != round {
+		w.patrol(round)
+		leads = patrolled.CompareAndSwap(last, round)
+	}
+	if leads || w.self.Slot() < timerSlots {
+		w.attendAt(round + 1)
+	} else if liveness.Follow(patrolled, round+1, &w.quit); w.quit.Load() == 0 {
+		w.patrols.Reset(0)
+	}
+}
+
+func (w *watcher) attendAt(round layout.Round) {
+	w.patrols.Reset(liveness.Begins(round).Sub(clock.Now()))
+}
+
+// patrol asks for the verdict on every peer that nobody has found alive in this round. A verdict costs
+// time for each lock on the file, so peers that patrol together share the work: each starts at its own slot.
+func (w *watcher) patrol(round layout.Round) {
 	h := w.mem.Header
 	for i := 1; i < layout.MaxPeers; i++ {
 		slot := (w.self.Slot() + i) % layout.MaxPeers
@@ -58,11 +78,10 @@ func (w *watcher) patrol() {
 		if seat == 0 {
 			continue
 		}
-		life, now := &h.Lives[slot], clock.Now().Coarse()
-		trusted := now.Since(clock.Coarse(life.Seen().Load())) < patrolTrust && liveness.Read(life, 0) == liveness.Beating
+		life := &h.Lives[slot]
+		trusted := life.Seen().Load() == uint32(round) && liveness.Read(life, 0) == liveness.Beating
 		if !trusted && !w.examine(seat.Peer()) {
-			life.Seen().Store(uint32(now))
+			life.Seen().Store(uint32(round))
 		}
 	}
-	w.patrols.Reset(patrolEvery)
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/waitq/waitq/internal/verify"
 )
 
-// Segment is one peer's handle on a file of shared memory. It keeps one thread,
-// which watches for deaths. Only [Segment.Close] or the death of its process ends it.
+// Segment is one peer's handle on a file of shared memory. It keeps one thread, or two among
+// many peers, to watch for deaths. Only [Segment.Close] or the death of its process ends it.
 type Segment struct {
 	view    view
 	failure atomic.Pointer[error] // what Err returns

@@ -25,6 +25,5 @@ func (v *view) strand() {
 		}
 		_ = v.mem.Detach()
 	}
-	w.quit.Store(1)
-	wakeWord(&w.quit, 1)
+	w.dismiss()
 }

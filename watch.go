@@ -38,7 +38,7 @@ type watcher struct {
 	done     chan struct{}
 	begun    int         // inquests, ever
 	stranded atomic.Bool // see [view.strand]
-	patrols  *time.Timer // Go's, so that a patrol costs no thread and keeps no P
+	patrols  *time.Timer // calls [watcher.attend]
 
 	mapped   sync.RWMutex // read-locked by other goroutines that use view
 	unmapped bool
@@ -120,9 +120,9 @@ func (w *watcher) run(joined chan<- struct{}) {
 	}
 	killpoint.At("join/announced")
 	w.roster.Admit(w.self)
-	w.patrols = time.AfterFunc(Forever, func() { w.whileMapped(w.patrol) })
+	w.patrols = time.AfterFunc(Forever, func() { w.whileMapped(w.attend) })
 	if backstop.On(backstop.Patrol) {
-		w.patrols.Reset(patrolEvery)
+		w.attendAt(liveness.RoundAt(clock.Now()) + 1)
 	}
 	close(joined)
 
@@ -150,10 +150,15 @@ func (w *watcher) run(joined chan<- struct{}) {
 	}
 }
 
+// dismiss gets the watcher, and [watcher.attend], out of the kernel for good.
+func (w *watcher) dismiss() {
+	w.quit.Store(1)
+	wakeWord(&w.quit, All)
+}
+
 // stop retires this peer. Its callers must no longer be able to write to the segment.
 func (w *watcher) stop() {
-	w.quit.Store(1)
-	wakeWord(&w.quit, 1)
+	w.dismiss()
 	// Without futex_waitv it sleeps on a word that cannot be changed, so a call may come too early.
 	for noWaitv.Load() && w.whileMapped(func() { wakeBits(&w.mem.Header.Alarm, w.alarmBit()) }) {
 		clock.Sleep(100 * time.Microsecond)

@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/liveness"
 )
 
 // These rows measure what speed must not be bought with.
@@ -28,6 +28,7 @@ func costRows() []row {
 	crowdTargets := []target{{unit: extraThreads, must: 32}, {unit: bytesEach, must: 128}}
 	return []row{
 		{name: "Idle/waiters=100", procs: 1, ops: 1, sides: alone(idle), targets: []target{{unit: corePercent, must: 0.2}}},
+		{name: "Idle/procs=100", procs: 101, ops: 1, sides: alone(idleProcesses), targets: []target{{unit: corePercent, must: 0.2}}},
 		{name: "Crowd/queues=1", procs: 1, ops: 1, sides: alone(crowd(1)), targets: crowdTargets},
 		{name: "Crowd/queues=1000", procs: 1, ops: 1, sides: alone(crowd(1000)), targets: crowdTargets},
 		{
@@ -61,13 +62,45 @@ func gather(ctx context.Context, queues []*waitq.Queue, n int, cond func() bool)
 
 func never() bool { return false }
 
+// reportIdle reports the CPU that some processes use in two rounds of the patrol for deaths.
+func (j *job) reportIdle(pids ...int) {
+	used := func() (sum time.Duration) {
+		for _, pid := range pids {
+			sum += readClock(int32(^pid<<3 | 2)) // what clock_getcpuclockid returns
+		}
+		return sum
+	}
+	length, before := liveness.Begins(2).Sub(liveness.Begins(0)), used()
+	time.Sleep(length)
+	j.report(corePercent, 100*float64(used()-before)/float64(length))
+}
+
 func idle(j *job) func() {
 	gather(j.ctx, []*waitq.Queue{must(j.open().Queue("q"))}, 100, never)
+	return func() { j.reportIdle(os.Getpid()) }
+}
+
+// idleProcesses has one waiter in each process but the first, which only measures.
+func idleProcesses(j *job) func() {
+	if j.index > 0 {
+		q := must(j.open().Queue("q"))
+		go func() { check(q.Wait(j.ctx, never)) }()
+		return func() {}
+	}
 	return func() {
-		const length = 2500 * time.Millisecond // two periods of the patrol that a peer makes for deaths
-		before := readClock(unix.CLOCK_PROCESS_CPUTIME_ID)
-		time.Sleep(length)
-		j.report(corePercent, 100*float64(readClock(unix.CLOCK_PROCESS_CPUTIME_ID)-before)/float64(length))
+		s := j.open()
+		awaitLen(must(s.Queue("q")), j.procs-1)
+		var pids []int
+		for _, p := range s.Peers() {
+			if p.ID != s.Self() {
+				pids = append(pids, p.PID)
+			}
+		}
+		check(s.Close())
+		// Each peer attends its first round in full. Halfway through that, all are at rest.
+		next := liveness.RoundAt(clock.Now()) + 1
+		time.Sleep((liveness.Begins(next)/2 + liveness.Begins(next+1)/2).Sub(clock.Now()))
+		j.reportIdle(pids...)
 	}
 }
 

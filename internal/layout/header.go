@@ -76,7 +76,9 @@ type Header struct {
 	Exits  atomic.Uint64 // changes after each exit
 	Joins  atomic.Uint32 // a futex word that changes with each arrival
 	Alarm  atomic.Uint32 // a futex word that stays zero; every peer's watcher sleeps on it
-	_      [104]byte
+
+	Patrolled Word32[Round] // the last round in which every verdict was asked for
+	_         [100]byte
 
 	ExitQueue Head
 	Events    [32]atomic.Uint64 // indexed by Event

@@ -56,7 +56,10 @@ type Life [Lanes]struct {
 	note Word32[uint32]
 }
 
-// Seen is the clock.Coarse at which a patrol last found the slot's peer alive.
+// Round counts the periods of the host's monotonic clock in which peers look for deaths.
+type Round uint32
+
+// Seen is the Round in which a patrol last found the slot's peer alive.
 func (l *Life) Seen() *Word32[uint32] { return &l[0].note }
 
 // Busy is the Ref of the first block in the peer's chain of those that have entries in use.

@@ -168,7 +168,7 @@ active proctype canceller() {
 #endif
 
 #if defined(LOST_HINT) && !defined(BUG_TRUST_FOR_EVER)
-/* patrolTrust passes. */
+/* A new round begins. */
 active proctype clock() {
 	do
 	:: atomic { vouched != 0 -> vouched = 0 }

@@ -10,7 +10,7 @@
 #define TAKEN 2       /* the Life is flagged, but the wake went to a frozen peer that never acts */
 byte hint[THREADS];
 
-byte vouched; /* Life.Seen: the set of dead peers that a patrol found alive less than patrolTrust ago */
+byte vouched; /* Life.Seen: the set of dead peers that a patrol found alive in this round */
 
 /* The kernel's part in a death, which may come just after a patrol. */
 inline give_hint() {
