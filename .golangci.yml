@@ -8,6 +8,7 @@ linters:
     - copyloopvar
     - depguard
     - errorlint
+    - forbidigo
     - gocritic
     - intrange
     - misspell
@@ -27,6 +28,10 @@ linters:
             - "!**/stress/**"
             - "!**/internal/testproc/**"
           allow: [$gostd, golang.org/x/sys, github.com/waitq/waitq]
+    forbidigo:
+      forbid:
+        - pattern: ^time\.(Now|Since|Sleep|After|AfterFunc|NewTimer|NewTicker|Tick)$
+          msg: it stands still in a testing/synctest bubble; use internal/clock
     errcheck:
       exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
     nolintlint:
@@ -44,6 +49,8 @@ linters:
         - name: var-naming
   exclusions:
     rules:
+      - linters: [forbidigo]
+        path: (_test\.go$|^(benchmarks|cmd|examples|model|stress|internal/(clock|testproc))/)
       # A deferred clean-up has nobody to tell.
       - linters: [errcheck]
         source: 'defer .*\.(Close|Remove|RemoveAll)\('

@@ -64,7 +64,7 @@ func (b bound) timer() (expired <-chan time.Time, stop func() bool) {
 	if b.deadline == clock.Never {
 		return nil, func() bool { return false }
 	}
-	t := time.NewTimer(b.deadline.Sub(clock.Now()))
+	t := time.NewTimer(b.deadline.Sub(clock.Now())) //nolint:forbidigo // only for parking, which nobody does in a bubble
 	return t.C, t.Stop
 }
 

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
@@ -48,19 +49,33 @@ func (w *watcher) inquest(id layout.PeerID) {
 	}
 }
 
-// attend sees that this round is patrolled, and that it is called again if the next may not be.
+// startPatrols is called once the peer is alive. In a bubble no Go timer would fire, so there it only follows.
+func (w *watcher) startPatrols() {
+	attend := func() { w.whileMapped(w.attend) }
+	w.patrols = time.AfterFunc(Forever, attend) //nolint:forbidigo // never set in a bubble
+	switch {
+	case !backstop.On(backstop.Patrol):
+	case clock.Bubbled():
+		go attend()
+	default:
+		w.attendAt(liveness.RoundAt(clock.Now()) + 1)
+	}
+}
+
+// attend sees that each round is patrolled, until it leaves the next to the timer.
 // Whoever finishes one patrol begins the next, so that a crowd's followers can stay asleep.
 func (w *watcher) attend() {
-	patrolled, round := &w.mem.Header.Patrolled, liveness.RoundAt(clock.Now())
-	leads := false
-	if last := patrolled.Load(); last != round {
-		w.patrol(round)
-		leads = patrolled.CompareAndSwap(last, round)
-	}
-	if leads || w.self.Slot() < timerSlots {
-		w.attendAt(round + 1)
-	} else if liveness.Follow(patrolled, round+1, &w.quit); w.quit.Load() == 0 {
-		w.patrols.Reset(0)
+	for patrolled := &w.mem.Header.Patrolled; w.quit.Load() == 0; {
+		round, leads := liveness.RoundAt(clock.Now()), false
+		if last := patrolled.Load(); last != round {
+			w.patrol(round)
+			leads = patrolled.CompareAndSwap(last, round)
+		}
+		if (leads || w.self.Slot() < timerSlots) && !clock.Bubbled() {
+			w.attendAt(round + 1)
+			return
+		}
+		liveness.Follow(patrolled, round+1, &w.quit)
 	}
 }
 

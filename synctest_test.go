@@ -2,14 +2,17 @@ package waitq_test
 
 import (
 	"context"
+	"os"
 	"sync"
 	"testing"
-	"testing/synctest"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/backstop"
+	"github.com/waitq/waitq/internal/testproc"
 )
 
 // Go's timers stand still in a bubble while a goroutine is in the kernel, as a peer's watcher always is.
@@ -36,12 +39,37 @@ func TestTimeoutsExpireInABubble(t *testing.T) {
 		crowd(timeOut)
 		crowd(func() { assert.Zero(t, q.Wake()) })
 	}
-	within := func(t *testing.T, test func(*testing.T)) {
-		require.NoError(t, receive(t, spawn(func() error { synctest.Test(t, test); return nil })))
-	}
-	t.Run("opened inside", func(t *testing.T) { within(t, func(t *testing.T) { expire(t, anonymous(t)) }) })
+	t.Run("opened inside", func(t *testing.T) { testproc.InBubble(t, func(t *testing.T) { expire(t, anonymous(t)) })() })
 	t.Run("opened outside", func(t *testing.T) {
 		seg := anonymous(t)
-		within(t, func(t *testing.T) { expire(t, seg) })
+		testproc.InBubble(t, func(t *testing.T) { expire(t, seg) })()
 	})
+}
+
+func TestPeerInABubblePatrols(t *testing.T) {
+	needKernel(t, "seccomp")
+	testproc.Backstops(t, backstop.Patrol)
+	w := newWorld(t, processes)
+	w.config.Refused, w.config.Errno = []uintptr{unix.SYS_SET_ROBUST_LIST}, 0
+	holder := w.agent()
+	holder.do(doLock, args{})
+	wait := testproc.InBubble(t, func(t *testing.T) {
+		q := queue(t, open(t, w.config.Path), "jobs")
+		require.NoError(t, q.Lock(t.Context()))
+		assert.True(t, q.OwnerDied())
+	})
+	w.eventually("it sleeps", func() bool { return w.q.LockSleepers() == 1 })
+	require.NoError(t, w.seg.Close())
+	holder.Kill()
+	wait()
+}
+
+func TestOpenInABubbleOutwaitsAStrangersFlock(t *testing.T) {
+	_, path := inTmp(t)
+	require.NoError(t, openError(path))
+	f, err := os.Open(path)
+	require.NoError(t, err)
+	defer f.Close()
+	require.NoError(t, unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB))
+	testproc.InBubble(t, func(t *testing.T) { assert.NoError(t, openError(path)) })()
 }

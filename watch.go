@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
@@ -120,10 +119,7 @@ func (w *watcher) run(joined chan<- struct{}) {
 	}
 	killpoint.At("join/announced")
 	w.roster.Admit(w.self)
-	w.patrols = time.AfterFunc(Forever, func() { w.whileMapped(w.attend) })
-	if backstop.On(backstop.Patrol) {
-		w.attendAt(liveness.RoundAt(clock.Now()) + 1)
-	}
+	w.startPatrols()
 	close(joined)
 
 	for w.quit.Load() == 0 {

@@ -37,7 +37,7 @@ func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (
 //
 // If ctx ends a wait, it returns that error even though cond may have come true since.
 func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption) error {
-	var secondLook *time.Timer
+	var stopSecondLook func() bool
 	announced, waited := false, false
 	err := g.drain.Wait(ctx, func() bool {
 		if cond() {
@@ -49,12 +49,12 @@ func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption)
 		announced = true
 		again, ok := fence.Heavy(g.notice), cond()
 		if again && !ok {
-			secondLook = time.AfterFunc(fence.Settle, func() { g.drain.Wake() })
+			stopSecondLook = clock.AfterFunc(fence.Settle, func() { g.drain.Wake() })
 		}
 		return ok
 	}, waitq.WatchExits(), opt)
-	if secondLook != nil {
-		secondLook.Stop()
+	if stopSecondLook != nil {
+		stopSecondLook()
 	}
 	// A deadline alone may have passed behind absent tickets, which is no reason to refuse what is free.
 	if ended := ctx.Err(); err == nil && (waited || errors.Is(ended, context.Canceled)) {

@@ -54,7 +54,8 @@ type lightHold struct {
 	call    string // that must wait for the unit, with a verb for its timeout
 	take    func() bool
 	release func()
-	undo    string // the waiter's release
+	undo    string                      // the waiter's release
+	own     func(context.Context) error // the call and its release, by the stage's own peer
 	account *shape.Account
 	drain   *waitq.Queue
 }
@@ -80,6 +81,7 @@ func behindALightHolder(t *testing.T, test func(*testing.T, lightHold)) {
 		m := s.Own.RWMutex
 		run(t, s, &shapeOf[shape.RWMutex](s.Segment, shape.KindRWMutex).Readers, lightHold{
 			call: "Sandbox.Lock %d", undo: "RWMutex.Unlock", drain: s.Own.Inner[rwDrain], take: m.TryRLock, release: m.RUnlock,
+			own: func(ctx context.Context) error { defer m.Unlock(); return m.Lock(ctx) },
 		})
 	})
 	t.Run("Semaphore", func(t *testing.T) {
@@ -88,24 +90,41 @@ func behindALightHolder(t *testing.T, test func(*testing.T, lightHold)) {
 		run(t, s, &shapeOf[shape.Semaphore](s.Segment, shape.KindSemaphore).Holders, lightHold{
 			call: "Sandbox.Acquire %d", undo: fmt.Sprint("Semaphore.Release ", permits), drain: s.Own.Inner[semaphoreDrain],
 			take: func() bool { return sem.TryAcquire(1) }, release: func() { sem.Release(1) },
+			own: func(ctx context.Context) error { defer sem.Release(permits); return sem.Acquire(ctx, permits) },
 		})
+	})
+}
+
+// releaseUnheard acts out a release that a waiter, between begin and finish, is not told of.
+func (h lightHold) releaseUnheard(t *testing.T, begin, finish func()) {
+	testproc.Eventually(t, "a round in which the store is in time", func() bool {
+		for require.True(t, h.take()); h.account.First.Load() == 0; require.True(t, h.take()) {
+			h.release() // a reader that has paid a toll is counted in the other word
+		}
+		inTime := testproc.Unheard(t, begin, h.drain.Active, func() { h.account.First.Put(0) })
+		if !inTime {
+			h.drain.Wake()
+		}
+		finish()
+		return inTime
 	})
 }
 
 func TestWaiterFindsAnUnheardRelease(t *testing.T) {
 	behindALightHolder(t, func(t *testing.T, h lightHold) {
-		testproc.Eventually(t, "a round in which the store is in time", func() bool {
-			for require.True(t, h.take()); h.account.First.Load() == 0; require.True(t, h.take()) {
-				h.release() // a reader that has paid a toll is counted in the other word
-			}
-			inTime := testproc.Unheard(t, func() { h.waiter.Say(h.call, time.Hour) }, h.drain.Active, func() { h.account.First.Put(0) })
-			if !inTime {
-				h.drain.Wake()
-			}
+		h.releaseUnheard(t, func() { h.waiter.Say(h.call, time.Hour) }, func() {
 			h.waiter.Expect(ok)
 			h.waiter.Do("%s", h.undo)
-			return inTime
 		})
+	})
+}
+
+func TestWaiterInABubbleFindsAnUnheardRelease(t *testing.T) {
+	behindALightHolder(t, func(t *testing.T, h lightHold) {
+		var wait func()
+		h.releaseUnheard(t, func() {
+			wait = testproc.InBubble(t, func(t *testing.T) { require.NoError(t, h.own(t.Context())) })
+		}, func() { wait() })
 	})
 }
 

@@ -67,6 +67,18 @@ func Sleep(d time.Duration) {
 	}
 }
 
+// AfterFunc is time.AfterFunc by this clock, for a short d. In a bubble, stop does nothing.
+func AfterFunc(d time.Duration, f func()) (stop func() bool) {
+	if !Bubbled() {
+		return time.AfterFunc(d, f).Stop
+	}
+	go func() {
+		Sleep(d)
+		f()
+	}()
+	return func() bool { return false }
+}
+
 // namespaceOffset returns how far this process's CLOCK_MONOTONIC is ahead of the host's.
 func namespaceOffset() time.Duration {
 	text, _ := os.ReadFile("/proc/self/timens_offsets") // absent where there are no time namespaces

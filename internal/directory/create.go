@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
@@ -142,7 +143,7 @@ func (c *Creator) takeSpare(size layout.Offset) (ref layout.Ref) {
 
 // claim waits until the object is finished, and returns false, or until this peer should build it.
 func (c *Creator) claim(node *layout.Name) bool {
-	progress, since := node.Progress.Load(), time.Now()
+	progress, since := node.Progress.Load(), clock.Now()
 	for {
 		// Creator is read first: one that is seen to have let go has also been seen to finish.
 		creator := node.Creator.Load()
@@ -155,9 +156,9 @@ func (c *Creator) claim(node *layout.Name) bool {
 				return node.Object.Load() == 0
 			}
 		case now != progress:
-			progress, since = now, time.Now()
-		case time.Since(since) < patience:
-			time.Sleep(50 * time.Microsecond)
+			progress, since = now, clock.Now()
+		case clock.Now().Sub(since) < patience:
+			clock.Sleep(50 * time.Microsecond)
 		case node.Progress.CompareAndSwap(progress, progress+1):
 			node.Creator.Store(c.self)
 			return true

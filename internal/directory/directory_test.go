@@ -10,6 +10,7 @@ import (
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/testproc"
 )
 
 // The values are part of the format.
@@ -107,4 +108,13 @@ func TestStoppedCreatorIsOvertakenAndKeepsItsDraft(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, o.At, found.At)
 	assert.EqualValues(t, 1, found.Mem[blob.Size-1])
+}
+
+func TestStoppedCreatorIsOvertakenInABubble(t *testing.T) {
+	_, stopped, rival := seated(t)
+	halfBuild(t, stopped)
+	testproc.InBubble(t, func(t *testing.T) {
+		_, err := rival.Open(blob, nil)
+		assert.NoError(t, err)
+	})()
 }

@@ -10,7 +10,8 @@ import (
 
 // A hint can be lost: a frozen peer may take it, or the kernel may never give it. So in each round
 // one peer patrols: it asks for every verdict. Any peer may be the last that still runs, so the rest
-// check a little later that this was done. A death is thus found within roundLength + checkAfter.
+// check a little later that this was done. A death is thus found within roundLength + checkAfter,
+// or a round later if a peer whose clock is ahead has just marked that one as patrolled.
 const roundLength, checkAfter = 1600 * time.Millisecond, 150 * time.Millisecond
 
 // RoundAt returns the round that t is in.

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 )
@@ -211,7 +212,7 @@ func Observe(path string) (*File, error) {
 
 // use takes the locks that keep RemoveUnused and systemd-tmpfiles away.
 func (f *File) use() error {
-	deadline := time.Now().Add(removalPatience)
+	deadline := clock.Now().Add(removalPatience)
 	err := insist(deadline, func() error {
 		_, err := f.Fcntl(unix.F_OFD_SETLK, unix.F_RDLCK, useByte, 1)
 		return err
@@ -224,9 +225,9 @@ func (f *File) use() error {
 }
 
 // insist calls lock until that is not refused, or a deadline has passed.
-func insist(deadline time.Time, lock func() error) error {
-	for ; ; time.Sleep(time.Millisecond) {
-		if err := lock(); !errors.Is(err, unix.EAGAIN) || time.Now().After(deadline) {
+func insist(deadline clock.Time, lock func() error) error {
+	for ; ; clock.Sleep(time.Millisecond) {
+		if err := lock(); !errors.Is(err, unix.EAGAIN) || clock.Now() > deadline {
 			return err
 		}
 	}

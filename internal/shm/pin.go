@@ -4,15 +4,16 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/waitq/waitq/internal/clock"
 )
 
 // pin keeps systemd-tmpfiles from ageing the file out. That passes over a file that has a flock since
 // version 254, and over a directory that has one since 242. It holds its own while it removes, which is
 // why pin waits. But anybody who may read can take one too, so the peer does without it after a deadline.
-func (f *File) pin(deadline time.Time) {
+func (f *File) pin(deadline clock.Time) {
 	if !flockIsSeparate(f.data) {
 		return
 	}

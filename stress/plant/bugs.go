@@ -63,8 +63,8 @@ var bugs = []bug{
 		check: stress("mutex", "-kill"), complaint: lostHint, cpus: 2, needs: host.CanRelease,
 	},
 	{
-		name: "no-patrol", file: "watch.go",
-		old: "backstop.On(backstop.Patrol)", new: "backstop.On(backstop.Patrol) && false",
+		name: "no-patrol", file: "patrol.go",
+		old: "!backstop.On(backstop.Patrol)", new: "!backstop.On(backstop.Patrol) || true",
 		check: stress("bystanders", "-kill", "-stop"), complaint: `stall: (?s:.*)dead, and not retired`, needs: canFreeze,
 	},
 	{
