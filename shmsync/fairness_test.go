@@ -2,7 +2,9 @@ package shmsync_test
 
 import (
 	"context"
+	"fmt"
 	"os/exec"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -61,6 +63,19 @@ func hurrying(lock func(context.Context) error, give func()) rival {
 		defer cancel()
 		return lock(ctx)
 	}, give)
+}
+
+// mixed puts a number of very short holds before each of r's.
+func (r rival) mixed(short int) rival {
+	return rival{func(ctx context.Context) bool {
+		for range short {
+			if !r.take(ctx) {
+				return false
+			}
+			r.give()
+		}
+		return r.take(ctx)
+	}, r.give}
 }
 
 // overtakes has r hold for a millisecond at a time, from just after release until served returns. It counts the holds.
@@ -216,4 +231,26 @@ func TestFastPathsWaitBehindAHungryLine(t *testing.T) {
 	require.False(t, h.RWMutex.TryRLock())
 	require.ErrorIs(t, h.Semaphore.Acquire(soon(t), 1), context.DeadlineExceeded)
 	require.False(t, h.Semaphore.TryAcquire(1))
+}
+
+// Only some holds are timed, and the long ones of a pattern may never be among them.
+func TestLongHoldsAmongShortOnesSeldomOvertake(t *testing.T) {
+	for _, c := range contests {
+		for name, rival := range c.rivals {
+			if !strings.HasPrefix(name, "Try") {
+				continue
+			}
+			for _, short := range []int{2, 4} {
+				t.Run(fmt.Sprintf("%s by %s after %d short", c.call, name, short), func(t *testing.T) {
+					s := role.Stage(t)
+					p, block, r := spawnBusy(s), c.block(s.Own), rival(s.Own)
+					require.True(t, block.take(s.Ctx))
+					p.Block("%s", c.call)
+					p.Do("Slow.Compute 0")
+					require.LessOrEqual(t, r.mixed(short).overtakes(s, block.give, func() { p.Expect(ok) }), int64(mostOvertakes))
+					p.Do("%s", c.undo)
+				})
+			}
+		}
+	}
 }

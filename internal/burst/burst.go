@@ -35,6 +35,7 @@ type Burst struct {
 	sampled clock.Time
 
 	brief bool // the last hold that it timed was short
+	wary  bool // this turn has seen a long one, so all are timed
 }
 
 // Watch says whose line it is, before any other call.
@@ -72,10 +73,14 @@ func (b *Burst) Took(serving uint32) {
 func (b *Burst) sample() {
 	now, stride := clock.Now(), int32(0)
 	b.holds += b.stride + 1
-	if serving := b.head.Serving.Load(); serving != b.serving {
-		b.serving, b.began, b.holds = serving, 0, 1
-	} else if now.Sub(b.sampled) < quickly {
+	switch serving, gap := b.head.Serving.Load(), now.Sub(b.sampled); {
+	case serving != b.serving:
+		b.serving, b.began, b.holds, b.wary = serving, 0, 1, false
+	case gap < quickly && !b.wary:
 		stride = min(2*b.stride+1, longestStride)
+	case gap >= Long && b.stride > 0:
+		// It may have been an untimed hold. A pattern can keep step with the samples, so that only its short holds are timed.
+		b.brief, b.wary = false, true
 	}
 	b.sampled, b.stride, b.untimed = now, stride, stride
 
@@ -103,13 +108,14 @@ func (b *Burst) Gave() {
 	began := b.began
 	b.began, b.brief = 0, began == 0 || clock.Now().Sub(began) < Long
 	if !b.brief {
+		b.wary = true
 		b.end()
 	}
 }
 
 //go:norace
 func (b *Burst) end() {
-	b.holds, b.untimed = 0, 0
+	b.holds, b.stride, b.untimed = 0, 0, 0
 	if int32(b.head.Next.Load()-b.head.Serving.Load()) > 0 {
 		b.head.Hungry.Store(layout.Yes)
 	}

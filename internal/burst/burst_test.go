@@ -52,19 +52,37 @@ func TestShortHoldsMakeABurstOfBoundedLength(t *testing.T) {
 	assert.Greater(t, longest, 100)
 }
 
+// A pattern of holds may keep step with the samples, so that no long one is ever timed.
 func TestLongHoldAmongShortOnesEndsTheBurst(t *testing.T) {
-	for period := 1; period <= 8; period++ {
-		b, head := behindATicket()
-		b.hold(0)
-		head.Hungry.Store(layout.No)
-		long := 0
-		for i, more := 1, true; more; i++ {
-			if i%period != 0 {
-				more = b.hold(0)
-			} else if more = b.hold(2 * Long); more {
-				long++
-				require.LessOrEqual(t, long, 10, "period %d", period)
+	// A stride is no longer than the run of short holds before it, and a preemption only ends a burst sooner.
+	for period := 1; period <= 12; period++ {
+		for phase := range period {
+			b, head := behindATicket()
+			b.hold(0)
+			head.Hungry.Store(layout.No)
+			long := 0
+			for i, more := 0, true; more; i++ {
+				if i%period != phase {
+					more = b.hold(0)
+				} else if more = b.hold(2 * Long); more {
+					long++
+					require.Equal(t, 1, long, "hold %d of every %d is long", phase, period)
+				}
 			}
+		}
+	}
+}
+
+func TestOnlyOneStrideOfLongHoldsPassesInATurn(t *testing.T) {
+	b, head := behindATicket()
+	for burst, allowed := range []int{longestStride + 1, 1, 1, 1} {
+		for range 10*longestStride + burst {
+			head.Hungry.Store(layout.No)
+			b.hold(0)
+		}
+		head.Hungry.Store(layout.No)
+		for long := 1; b.hold(2 * Long); long++ {
+			require.LessOrEqual(t, long, allowed, "burst %d", burst)
 		}
 	}
 }
