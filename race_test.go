@@ -26,24 +26,15 @@ func byWake(wait func(context.Context, *site) error) handOver {
 			for !from.q.Active() {
 			}
 			use()
+			// The detector cannot see the flag, so a wait that ended on that alone would be reported.
+			from.q.Wake()
 			from.Open[0].Store(true)
 			from.q.Wake()
-			from.Open[1].Store(true)
 			return nil
 		}
 		take = func() error { err := wait(ctx, to); use(); return err }
 		return give, take
 	}
-}
-
-// wokenAndOpen is true only once the wake is over, so that the wait cannot end without having been woken.
-func (s *site) wokenAndOpen() bool {
-	if !s.Open[0].Load() {
-		return false
-	}
-	for !s.Open[1].Load() {
-	}
-	return true
 }
 
 func byLock(lock func(context.Context, *waitq.Queue) error, times int) handOver {
@@ -74,9 +65,9 @@ var handOvers = map[string]handOver{
 		}
 		return nil
 	}, 1),
-	"Wait": byWake(func(ctx context.Context, s *site) error { return s.q.Wait(ctx, s.wokenAndOpen) }),
+	"Wait": byWake(func(ctx context.Context, s *site) error { return s.q.Wait(ctx, s.Open[0].Load) }),
 	"WaitAny": byWake(func(ctx context.Context, s *site) error {
-		return waitq.WaitAny(ctx, []*waitq.Queue{s.seg.ExitQueue(), s.q}, s.wokenAndOpen)
+		return waitq.WaitAny(ctx, []*waitq.Queue{s.seg.ExitQueue(), s.q}, s.Open[0].Load)
 	}),
 	"WaitLocked": byWake(func(ctx context.Context, s *site) error {
 		return waitForms(s.q)["WaitLocked"](ctx, s.Open[0].Load)

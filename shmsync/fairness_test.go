@@ -24,17 +24,23 @@ import (
 const mostOvertakes = 10
 
 // slow is that waiter's calls.
-type slow struct{ mutex *shmsync.Mutex }
+type slow struct {
+	mutex  *shmsync.Mutex
+	visits *int // under the mutex
+}
 
 func (slow) Compute(n int) { host.Compute(context.Background(), n) }
 
-func (s slow) Visit(ctx context.Context) error {
-	err := s.mutex.Lock(ctx)
-	if err == nil {
+// Visit holds the mutex for a millisecond. The last of all visitors keeps it, so that no later hold counts as overtaking.
+func (s slow) Visit(ctx context.Context, visitors int) error {
+	if err := s.mutex.Lock(ctx); err != nil {
+		return err
+	}
+	if *s.visits++; *s.visits < visitors {
 		time.Sleep(time.Millisecond)
 		s.mutex.Unlock()
 	}
-	return err
+	return nil
 }
 
 func spawnBusy(s *stage) *remote.Peer {
@@ -205,11 +211,9 @@ func TestLastOfSeveralGoroutinesIsSeldomOvertaken(t *testing.T) {
 	s := role.Stage(t)
 	p, r := s.Spawn(), lockMutex(s.Own)
 	require.True(t, r.take(s.Ctx))
-	for range goroutines - 1 {
-		p.Say("Slow.Visit")
+	for range goroutines {
+		p.Say("Slow.Visit %d", goroutines)
 	}
-	s.AwaitEntries(p.ID, goroutines-1)
-	p.Say("Mutex.Lock")
 	s.AwaitEntries(p.ID, goroutines)
 	require.LessOrEqual(t, r.overtakes(s, r.give, func() {
 		for range goroutines {

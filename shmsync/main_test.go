@@ -52,7 +52,7 @@ var role = remote.NewRole("peer", func(_ require.TestingT, s *waitq.Segment) (h 
 	h.Table = table{must(shmsync.OpenSleepTable(s, "table")), h.Mutex}
 	h.Tokens = tokens{must(waitq.Var[atomic.Int64](s, "tokens")), h.Mutex, h.Cond}
 	h.Sandbox = sandbox{h.RWMutex, h.Semaphore}
-	h.Slow = slow{h.Mutex}
+	h.Slow = slow{h.Mutex, new(int)}
 	h.Inner = inner{
 		must(s.Bind(&shapeOf[shape.RWMutex](s, shape.KindRWMutex).Gate)),
 		must(s.Bind(&shapeOf[shape.Semaphore](s, shape.KindSemaphore).Gate)),
