@@ -14,7 +14,7 @@ type account struct {
 	*shape.Account
 	light  fence.Light
 	notice *fence.Notice
-	burst  burst.Burst // units that it takes while others are in line for the gate
+	burst  burst.Burst // units that it takes while others are at the gate
 }
 
 func (a *account) open(self waitq.PeerID, ledger *shape.Ledger, gate *waitq.Head) {

@@ -258,3 +258,26 @@ func TestLongHoldsAmongShortOnesSeldomOvertake(t *testing.T) {
 		}
 	}
 }
+
+// A waiter leaves the line when it gets the gate, and may lose its CPU before it has barred the fast path.
+func TestFastPathsSeldomOvertakeTheHolderOfTheGate(t *testing.T) {
+	s := role.Stage(t)
+	h := s.Own
+	_, waiter := s.Join()
+	for gate, r := range map[int]rival{
+		rwGate:        trying(h.RWMutex.TryRLock, h.RWMutex.RUnlock),
+		semaphoreGate: trying(func() bool { return h.Semaphore.TryAcquire(1) }, func() { h.Semaphore.Release(1) }),
+	} {
+		for _, short := range []int{0, 2} {
+			require.True(t, r.take(s.Ctx)) // which leaves a lease
+			r.give()
+			require.True(t, waiter.Inner[gate].TryLock())
+			for holds := 1; r.mixed(short).take(s.Ctx); holds++ {
+				time.Sleep(time.Millisecond)
+				r.give()
+				require.LessOrEqual(t, holds, 2, "gate %d, after %d short holds", gate, short)
+			}
+			waiter.Inner[gate].Unlock()
+		}
+	}
+}

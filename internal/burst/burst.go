@@ -36,24 +36,34 @@ type Burst struct {
 
 	brief bool // the last hold that it timed was short
 	wary  bool // this turn has seen a long one, so all are timed
+	ended bool // a burst has ended since it last passed through the lock
 }
 
 // Watch says whose line it is, before any other call.
 func (b *Burst) Watch(head *layout.Head) { b.head = head }
 
-// Queued says whether any ticket is out.
-func (b *Burst) Queued() bool { return b.head.Next.Load() != b.head.Serving.Load() }
+// Queued says whether a hold that did not pass through the lock would overtake anybody. The lock's holder
+// counts, since it has given up its ticket and may not run again soon. It took the lock first, so one of the two shows.
+func (b *Burst) Queued() bool { return b.ticketsOut() || b.head.Owner.Load() != 0 }
+
+func (b *Burst) ticketsOut() bool { return b.head.Next.Load() != b.head.Serving.Load() }
 
 // Begin counts a hold that has passed through the lock, if any ticket is out.
+//
+//go:norace
 func (b *Burst) Begin() {
+	b.ended = false
 	if serving := b.head.Serving.Load(); b.head.Next.Load() != serving {
 		b.Took(serving)
 	}
 }
 
 // Overtake is for a hold that would not pass through the lock, while Queued. It says whether that may go ahead.
+//
+//go:norace
 func (b *Burst) Overtake() bool {
-	if b.head.Hungry.Load() != layout.No {
+	// Hungry speaks only for tickets.
+	if b.head.Hungry.Load() != layout.No || b.ended && !b.ticketsOut() {
 		return false
 	}
 	b.Took(b.head.Serving.Load())
@@ -115,7 +125,7 @@ func (b *Burst) Gave() {
 
 //go:norace
 func (b *Burst) end() {
-	b.holds, b.stride, b.untimed = 0, 0, 0
+	b.holds, b.stride, b.untimed, b.ended = 0, 0, 0, true
 	if int32(b.head.Next.Load()-b.head.Serving.Load()) > 0 {
 		b.head.Hungry.Store(layout.Yes)
 	}
