@@ -35,13 +35,14 @@ func TestCancelledLockTakesNothingAndHoldsUpNobody(t *testing.T) {
 	})
 }
 
-// A turn is skipped when its holder is off the CPU for a millisecond, and only that may change the order.
+// A holder that is off the CPU for a millisecond is overtaken, and only that may change the order.
+// The overtaker's own turn is then skipped or, if it had the last ticket, handed back.
 func TestTicketsAreServedInOrder(t *testing.T) {
 	for _, start := range []uint32{0, math.MaxInt32 - 1, math.MaxUint32 - 1} {
 		t.Run(fmt.Sprint("from ticket ", start), func(t *testing.T) {
 			w := newWorld(t, peers)
 			h, agents := w.q.Shared(), w.agents(4)
-			w.eventually("a round in which no turn is skipped", func() bool {
+			w.eventually("a round in which nobody is late", func() bool {
 				h.Next.Store(start)
 				h.Serving.Store(start)
 				h.Turn.Store(start)
@@ -55,7 +56,7 @@ func TestTicketsAreServedInOrder(t *testing.T) {
 				}
 				w.q.Unlock()
 				allReturn(nil, calls...)
-				if w.events(layout.EventSkip) != skips {
+				if w.events(layout.EventSkip) != skips || h.Next.Load() != start+uint32(len(agents)) {
 					return false
 				}
 				for i := range agents {

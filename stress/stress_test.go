@@ -82,7 +82,8 @@ func TestFailuresAreReported(t *testing.T) {
 		"violates": {"20s", `worker \d .*two tokens`},
 		"starves":  {"1s", `starvation: a goroutine of worker 1 `},
 		"leaks":    {"20s", `leaked entry`},
-		"stalls":   {"1s", `stall(?s:.*)alive, pid \d+\n +peer \d+ waits in queue(?s:.*)worker 1, pid(?s:.*)\(\*Queue\)\.Wait`},
+		// Only the first worker is sure to be asleep: its dump ends it, and a death makes the others test again.
+		"stalls": {"1s", `stall(?s:.*)alive, pid \d+\n +peer \d+ waits in queue(?s:.*)\(\*Queue\)\.Wait(?s:.*)worker 1, pid`},
 	} {
 		t.Run(name, func(t *testing.T) {
 			code, output := stress(t, "-run", name, "-procs=2", "-seed=77", "-duration=50ms", "-stall", c.stall)
