@@ -14,6 +14,7 @@ import (
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/internal/testproc/remote"
 )
 
 func TestMain(m *testing.M) { testproc.Main(m) }
@@ -99,7 +100,7 @@ func (s scene) block(q *waitq.Queue, command string) *testproc.Process {
 
 func (s scene) awaitLen(q *waitq.Queue, n int) {
 	s.t.Helper()
-	testproc.Eventually(s.t, fmt.Sprint(n, " wait"), func() bool { return q.Len() == n && q.Holder() == 0 })
+	remote.AwaitQueued(s.t, s.path, q, n)
 }
 
 // stopInCopy stops a flooding sender while it has a slot, and empties the mailbox.

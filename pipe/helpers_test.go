@@ -16,6 +16,7 @@ import (
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/internal/testproc/remote"
 )
 
 func TestMain(m *testing.M) { testproc.Main(m) }
@@ -114,7 +115,7 @@ func (s scene) block(p *testproc.Process, q *waitq.Queue, command string) *testp
 
 func (s scene) awaitLen(q *waitq.Queue, n int) {
 	s.t.Helper()
-	testproc.Eventually(s.t, fmt.Sprint(n, " wait"), func() bool { return q.Len() == n && q.Holder() == 0 })
+	remote.AwaitQueued(s.t, s.path, q, n)
 }
 
 // end makes p go by "close", which closes its end, by "leave", which closes only its segment, or by "kill".

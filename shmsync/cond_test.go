@@ -91,10 +91,11 @@ func TestSignalAfterAWaiterIsKilled(t *testing.T) {
 			survivor.StillBlocked()
 		case 1: // its death may not be known yet
 			victim.Process.Kill()
-		case 2: // the signal chooses it
-			victim.Stop()
 		}
 		require.NoError(t, s.Own.Mutex.Lock(testproc.Context(t)))
+		if round%3 == 2 { // the signal chooses it
+			victim.Stop() // only now: word of the last death may have had it up, and holding the mutex
+		}
 		s.Own.Tokens.Add()
 		s.Own.Mutex.Unlock()
 		s.Own.Cond.Signal()

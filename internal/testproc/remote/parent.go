@@ -58,7 +58,7 @@ func (s *Stage[H]) Join() (*waitq.Segment, H) {
 // AwaitSleepers waits until exactly n calls of a peer are asleep, with no reason to get up.
 func (s *Stage[H]) AwaitSleepers(id waitq.PeerID, n int) {
 	s.t.Helper()
-	s.await(id, n, "sleepers", func(state layout.State) bool { return state&layout.Bed != layout.Awake && !state.Roused() })
+	s.await(id, n, "sleepers", asleep)
 }
 
 // AwaitEntries also counts the calls that wait for a lock behind another goroutine of the peer.
