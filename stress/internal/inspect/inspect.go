@@ -82,19 +82,12 @@ func (s *Segment) Sleepers(id waitq.PeerID) (n int, err error) {
 // Alive is [waitq.Segment.Alive].
 func (s *Segment) Alive(id waitq.PeerID) bool { return s.mem.Header.Alive(layout.PeerID(id)) }
 
-// InLine says whether a call of a peer has its place: it is linked into a queue, or has a ticket that is
-// yet to be served. A call that has only announced itself has none, and may be preempted for long.
+// InLine says whether a call of a peer has its place: it is linked into a queue, or has gone to sleep with a ticket.
+// One that is still awake may show a ticket that it has not been given, and be preempted for long.
 func (s *Segment) InLine(id waitq.PeerID) (placed bool) {
 	_ = arena.Entries(s.mem, func(e arena.Entry) { // damage is for Check to report
-		entry := e.Read()
-		if entry.State&layout.Waiting == 0 || entry.State.Owner() != layout.PeerID(id) {
-			return
-		}
-		if entry.Queue != 0 || entry.State&layout.Bed != layout.Awake {
-			placed = true
-		} else if head, err := s.mem.Head(entry.LockOf); entry.LockOf != 0 && err == nil {
-			// The entry shows an older ticket until it has a new one, and two can share a number.
-			placed = placed || int32(uint32(entry.Order)-head.Serving.Load()) >= 0 && int32(head.Next.Load()-uint32(entry.Order)) > 0
+		if entry := e.Read(); entry.State&layout.Waiting != 0 && entry.State.Owner() == layout.PeerID(id) {
+			placed = placed || entry.Queue != 0 || entry.State&layout.Bed != layout.Awake
 		}
 	})
 	return placed
