@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"time"
 
@@ -82,15 +83,32 @@ func (s *Segment) Sleepers(id waitq.PeerID) (n int, err error) {
 // Alive is [waitq.Segment.Alive].
 func (s *Segment) Alive(id waitq.PeerID) bool { return s.mem.Header.Alive(layout.PeerID(id)) }
 
-// InLine says whether a call of a peer has its place: it is linked into a queue, or has gone to sleep with a ticket.
-// One that is still awake may show a ticket that it has not been given, and be preempted for long.
-func (s *Segment) InLine(id waitq.PeerID) (placed bool) {
+// InLine says whether a call of a peer has its place: it is linked into a queue, or has a ticket that is yet to be served.
+// A call that has only announced itself has none, and may be preempted for long. One in a busy process may never get to sleep.
+func (s *Segment) InLine(id waitq.PeerID) bool {
+	type ticket struct {
+		lock   layout.Offset
+		number uint32
+	}
+	var own []ticket
+	placed, shown := false, map[ticket]int{}
 	_ = arena.Entries(s.mem, func(e arena.Entry) { // damage is for Check to report
-		if entry := e.Read(); entry.State&layout.Waiting != 0 && entry.State.Owner() == layout.PeerID(id) {
+		entry := e.Read()
+		if entry.State&layout.Waiting == 0 {
+			return
+		}
+		t := ticket{entry.LockOf, uint32(entry.Order)}
+		if shown[t]++; entry.State.Owner() == layout.PeerID(id) {
 			placed = placed || entry.Queue != 0 || entry.State&layout.Bed != layout.Awake
+			own = append(own, t)
 		}
 	})
-	return placed
+	// Until an entry has a ticket it shows an old one, or the front's. The front moves Serving on before its entry goes.
+	return placed || slices.ContainsFunc(own, func(t ticket) bool {
+		head, err := s.mem.Head(t.lock)
+		return t.lock != 0 && err == nil && shown[t] == 1 &&
+			int32(t.number-head.Serving.Load()) >= 0 && int32(head.Next.Load()-t.number) > 0
+	})
 }
 
 // Parked says whether a process has a waiter, and a ticket holder, that sleeps without a thread.
