@@ -39,12 +39,12 @@ func (l *lockLine) door(p purpose) *door {
 }
 
 func (q *Queue) queueUp(b bound, hold layout.Hold, p purpose) (err error) {
+	d := q.line.door(p)
+	d.arrive()
 	var own *waiter
 	if p == callerLocks {
 		own = q.newLockWaiter() // already now, so that an observer sees it wait
 	}
-	d := q.line.door(p)
-	d.arrive()
 	if err := b.enter(d.inside); err != nil {
 		own.discard()
 		d.depart(p, false)

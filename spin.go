@@ -336,8 +336,8 @@ func (q *Queue) ticketsWait() bool {
 // endTurn gives up a ticket, with the lock or without it, and sees that the next holder is called.
 func (p *place) endTurn(locked bool) {
 	q, h, mine := p.queue, p.queue.head, p.mine
-	// From further back, this must not end the hunger of one who is coming.
-	if mine.ahead(ticket(h.Serving.Load())) <= 0 || q.available() && q.allAbsent(mine) {
+	// One that gives up must not end the hunger of one who is coming, or of a holder that is being overtaken (package burst).
+	if front := mine.ahead(ticket(h.Serving.Load())) <= 0; front && locked || q.available() && (front || q.allAbsent(mine)) {
 		h.Hungry.Store(layout.No)
 		killpoint.At("ticket/fed")
 	}

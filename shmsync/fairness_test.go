@@ -259,25 +259,42 @@ func TestLongHoldsAmongShortOnesSeldomOvertake(t *testing.T) {
 	}
 }
 
+// fastPaths are the ways past each gate, by a Try call and by one with little time.
+var fastPaths = map[int]func(handles) (try, hurry rival){
+	rwGate: func(h handles) (_, _ rival) {
+		return trying(h.RWMutex.TryRLock, h.RWMutex.RUnlock), hurrying(h.RWMutex.RLock, h.RWMutex.RUnlock)
+	},
+	semaphoreGate: func(h handles) (_, _ rival) {
+		release := func() { h.Semaphore.Release(1) }
+		return trying(func() bool { return h.Semaphore.TryAcquire(1) }, release),
+			hurrying(func(ctx context.Context) error { return h.Semaphore.Acquire(ctx, 1) }, release)
+	},
+}
+
 // A waiter leaves the line when it gets the gate, and may lose its CPU before it has barred the fast path.
 func TestFastPathsSeldomOvertakeTheHolderOfTheGate(t *testing.T) {
-	s := role.Stage(t)
-	h := s.Own
-	_, waiter := s.Join()
-	for gate, r := range map[int]rival{
-		rwGate:        trying(h.RWMutex.TryRLock, h.RWMutex.RUnlock),
-		semaphoreGate: trying(func() bool { return h.Semaphore.TryAcquire(1) }, func() { h.Semaphore.Release(1) }),
-	} {
-		for _, short := range []int{0, 2} {
-			require.True(t, r.take(s.Ctx)) // which leaves a lease
-			r.give()
-			require.True(t, waiter.Inner[gate].TryLock())
-			for holds := 1; r.mixed(short).take(s.Ctx); holds++ {
-				time.Sleep(time.Millisecond)
-				r.give()
-				require.LessOrEqual(t, holds, 2, "gate %d, after %d short holds", gate, short)
+	for gate, ways := range fastPaths {
+		t.Run(fmt.Sprint("gate ", gate), func(t *testing.T) {
+			s := role.Stage(t)
+			var first rival
+			var later []rival
+			for range 3 {
+				_, h := s.Join()
+				try, hurry := ways(h)
+				require.True(t, try.take(s.Ctx)) // which leaves a lease
+				try.give()
+				first, later = try, append(later, hurry, try)
 			}
-			waiter.Inner[gate].Unlock()
-		}
+			for holder := range 2 { // the first must leave nothing behind that bars the way past the second
+				require.NoError(t, s.Own.Inner[gate].Lock(s.Ctx))
+				require.True(t, first.take(s.Ctx), "holder %d", holder)
+				time.Sleep(time.Millisecond)
+				first.give()
+				for i, r := range later {
+					require.False(t, r.take(s.Ctx), "holder %d, rival %d", holder, i)
+				}
+				s.Own.Inner[gate].Unlock()
+			}
+		})
 	}
 }

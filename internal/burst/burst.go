@@ -36,7 +36,6 @@ type Burst struct {
 
 	brief bool // the last hold that it timed was short
 	wary  bool // this turn has seen a long one, so all are timed
-	ended bool // a burst has ended since it last passed through the lock
 }
 
 // Watch says whose line it is, before any other call.
@@ -44,29 +43,27 @@ func (b *Burst) Watch(head *layout.Head) { b.head = head }
 
 // Queued says whether a hold that did not pass through the lock would overtake anybody. The lock's holder
 // counts, since it has given up its ticket and may not run again soon. It took the lock first, so one of the two shows.
-func (b *Burst) Queued() bool { return b.ticketsOut() || b.head.Owner.Load() != 0 }
-
-func (b *Burst) ticketsOut() bool { return b.head.Next.Load() != b.head.Serving.Load() }
+func (b *Burst) Queued() bool {
+	return b.head.Next.Load() != b.head.Serving.Load() || b.head.Owner.Load() != 0
+}
 
 // Begin counts a hold that has passed through the lock, if any ticket is out.
-//
-//go:norace
 func (b *Burst) Begin() {
-	b.ended = false
 	if serving := b.head.Serving.Load(); b.head.Next.Load() != serving {
 		b.Took(serving)
 	}
 }
 
 // Overtake is for a hold that would not pass through the lock, while Queued. It says whether that may go ahead.
-//
-//go:norace
 func (b *Burst) Overtake() bool {
-	// Hungry speaks only for tickets.
-	if b.head.Hungry.Load() != layout.No || b.ended && !b.ticketsOut() {
+	if b.head.Hungry.Load() != layout.No {
 		return false
 	}
-	b.Took(b.head.Serving.Load())
+	serving := b.head.Serving.Load()
+	if b.head.Next.Load() == serving {
+		serving-- // it is still the holder's turn, and the next ticket's must start afresh
+	}
+	b.Took(serving)
 	return true
 }
 
@@ -75,15 +72,15 @@ func (b *Burst) Overtake() bool {
 //go:norace
 func (b *Burst) Took(serving uint32) {
 	if b.untimed--; b.untimed < 0 || serving != b.serving {
-		b.sample()
+		b.sample(serving)
 	}
 }
 
 //go:norace
-func (b *Burst) sample() {
+func (b *Burst) sample(serving uint32) {
 	now, stride := clock.Now(), int32(0)
 	b.holds += b.stride + 1
-	switch serving, gap := b.head.Serving.Load(), now.Sub(b.sampled); {
+	switch gap := now.Sub(b.sampled); {
 	case serving != b.serving:
 		b.serving, b.began, b.holds, b.wary = serving, 0, 1, false
 	case gap < quickly && !b.wary:
@@ -123,10 +120,12 @@ func (b *Burst) Gave() {
 	}
 }
 
+// end may leave Hungry set with no ticket out. The lock's next holder then clears it.
+//
 //go:norace
 func (b *Burst) end() {
-	b.holds, b.stride, b.untimed, b.ended = 0, 0, 0, true
-	if int32(b.head.Next.Load()-b.head.Serving.Load()) > 0 {
+	b.holds, b.stride, b.untimed = 0, 0, 0
+	if int32(b.head.Next.Load()-b.head.Serving.Load()) > 0 || b.head.Owner.Load() != 0 {
 		b.head.Hungry.Store(layout.Yes)
 	}
 }

@@ -86,3 +86,18 @@ func TestOnlyOneStrideOfLongHoldsPassesInATurn(t *testing.T) {
 		}
 	}
 }
+
+func TestStrideGainedPastTheHolderEndsWithItsTurn(t *testing.T) {
+	b, head := behindATicket()
+	head.Serving.Store(1)
+	head.Owner.Store(layout.UserHold)
+	for b.untimed < 8 {
+		head.Hungry.Store(layout.No)
+		require.True(t, b.hold(0))
+	}
+	head.Owner.Store(0)
+	head.Next.Add(1)
+	head.Hungry.Store(layout.No)
+	require.True(t, b.hold(2*Long))
+	assert.False(t, b.Overtake())
+}

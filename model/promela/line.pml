@@ -186,8 +186,8 @@ inline leave() {
 #ifdef BUG_QUITTER_CLEARS_HUNGER
 	:: !ok -> hungry = false
 #endif
-	:: mine <= serving || !held && ALL_ABSENT(mine) -> hungry = false
-	:: mine > serving && (held || AHEAD(mine) != 0)
+	:: mine <= serving && (ok || !held) || !held && ALL_ABSENT(mine) -> hungry = false
+	:: mine <= serving && !ok && held || mine > serving && (held || AHEAD(mine) != 0)
 	fi;
 	if
 	:: atomic { serving == mine -> serving++; mine = 0 }
@@ -212,7 +212,7 @@ gave_up:
 }
 
 /* Burst.end */
-inline end_burst() { hungry = hungry || timed && next_ticket > serving }
+inline end_burst() { hungry = hungry || timed }
 
 /* Burst.Took, a hold that is long or short, Burst.Gave and the release. */
 inline hold() {

@@ -16,8 +16,8 @@ inline overtook() {
 /* place.endTurn */
 inline end_turn() {
 	if
-	:: MINE <= serving || AVAILABLE -> WRITE(hungry = false)
-	:: MINE > serving
+	:: MINE <= serving && ok || AVAILABLE -> WRITE(hungry = false)
+	:: MINE > serving || !ok && !AVAILABLE
 	fi;
 	WRITE(stalled = serving != MINE; serving = (stalled -> serving : MINE + 1));
 	if
@@ -144,7 +144,7 @@ inline lock(hold, bound) {
 /* Burst.end */
 inline end_burst() {
 	if
-	:: next_ticket > serving -> WRITE(hungry = true)
+	:: WRITE(hungry = true)
 	:: true
 	fi
 }
