@@ -94,6 +94,10 @@ func (q *Queue) spinFor(try func() bool) bool {
 }
 
 func (q *Queue) lockSlow(b bound, hold layout.Hold, p purpose) error {
+	// Hungry may have outlasted the last ticket, and a free lock must not cost a new one.
+	if q.head.Hungry.Load() != layout.No && !q.ticketsWait() && q.overtake(q.lastTicket(), hold) {
+		return nil
+	}
 	if q.barge(hold) || q.spinFor(func() bool { return q.barge(hold) }) {
 		return nil
 	}

@@ -285,3 +285,20 @@ func TestParkedTicketHolderIsCalledToItsTurn(t *testing.T) {
 	p.Continue()
 	c.returns(nil)
 }
+
+// A ticket may cost an allocation or a system call, which a Lock that does not block must not make.
+func TestFreeLockNeedsNoTicketAfterAWaiterGaveUp(t *testing.T) {
+	w := newWorld(t, processes)
+	h := w.q.Shared()
+	require.NoError(t, w.q.Lock(w.ctx))
+	p := w.agent()
+	w.eventually("a waiter has given up at the front", func() bool {
+		p.start(doLockInVain, args{Timeout: 5 * waitq.Moment}).returns(context.DeadlineExceeded)
+		return h.Hungry.Load() == layout.Yes
+	})
+	w.q.Unlock()
+	next := h.Next.Load()
+	require.NoError(t, w.q.Lock(w.ctx))
+	assert.Equal(t, next, h.Next.Load())
+	assert.Equal(t, layout.No, h.Hungry.Load())
+}

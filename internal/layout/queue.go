@@ -6,7 +6,7 @@ import "sync/atomic"
 type Head struct {
 	Owner     Word64[Hold]
 	Attention Word32[Attention]
-	Hungry    Word32[Flag]  // a ticket holder's turn has come, so newcomers must take tickets
+	Hungry    Word32[Flag]  // a waiter must be overtaken no more, so newcomers take tickets
 	Next      atomic.Uint32 // the next ticket to give out
 	Serving   atomic.Uint32 // whose turn it is
 	Turn      atomic.Uint32 // the futex word on which ticket holders sleep
