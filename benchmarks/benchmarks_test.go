@@ -3,7 +3,9 @@ package main
 import (
 	"errors"
 	"os"
+	"slices"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -74,4 +76,19 @@ func TestVerdicts(t *testing.T) {
 	assert.NoError(t, summarize(t.Output(), verdicts[:1]))
 	assert.Error(t, summarize(t.Output(), verdicts))
 	assert.Contains(t, string(chart(verdicts)), ">0.5×<")
+}
+
+func TestHistogramKeepsALatencyToItsBucketsWidth(t *testing.T) {
+	for d := time.Duration(0); d < time.Hour; d += d/7 + 1 {
+		var h histogram
+		h.add(d)
+		floor := floorOf(slices.Index(h[:], 1))
+		assert.LessOrEqual(t, floor, d)
+		assert.LessOrEqual(t, d-floor, d>>bucketBits)
+	}
+}
+
+func TestQuantiles(t *testing.T) {
+	p := pool{10: 600, 20: 390, 30: 8, 40: 2}
+	assert.Equal(t, []float64{10, 20, 40}, []float64{p.quantile(0.5), p.quantile(0.99), p.quantile(0.999)})
 }

@@ -19,8 +19,9 @@ import (
 // A worker process, in Go or C++, speaks this protocol on its standard input and output:
 //
 //	worker: ready
-//	parent: START                  a CLOCK_MONOTONIC time, in nanoseconds
-//	worker: metric UNIT VALUE      any number of these
+//	parent: START                       a CLOCK_MONOTONIC time, in nanoseconds
+//	worker: metric UNIT VALUE           any number of these
+//	worker: latency NS COUNT [SERIES]   and of these
 //	worker: done BEGAN ENDED CPU
 //
 // It then stays until its input closes, so that its exit disturbs nobody.
@@ -34,6 +35,16 @@ type job struct {
 	row, side         string
 	path              string // in shared memory, and the same for all the sample's workers
 	index, procs, ops int
+	epilogue          func() // reports what the timed part has gathered
+}
+
+// afterwards has latencies reported once the clocks have stopped.
+func (j *job) afterwards(latencies []histogram, s series) {
+	j.epilogue = func() {
+		for i := range latencies {
+			latencies[i].report(s)
+		}
+	}
 }
 
 // opsDone is the metric by which a worker says how many of the operations were its own.
@@ -82,7 +93,7 @@ func runWorker() {
 		return
 	}
 	args := os.Args[1:]
-	j := &job{ctx: context.Background(), row: args[0], side: args[1], path: args[2]}
+	j := &job{ctx: context.Background(), row: args[0], side: args[1], path: args[2], epilogue: func() {}}
 	j.index, j.procs, j.ops = must(strconv.Atoi(args[3])), must(strconv.Atoi(args[4])), must(strconv.Atoi(args[5]))
 	s := side{run: hog}
 	for _, r := range rows() {
@@ -107,8 +118,9 @@ func (j *job) serve(timed func()) {
 		}
 		cpu, began := readClock(unix.CLOCK_PROCESS_CPUTIME_ID), readClock(unix.CLOCK_MONOTONIC)
 		timed()
-		ended := readClock(unix.CLOCK_MONOTONIC)
-		fmt.Println("done", int64(began), int64(ended), int64(readClock(unix.CLOCK_PROCESS_CPUTIME_ID)-cpu))
+		ended, used := readClock(unix.CLOCK_MONOTONIC), readClock(unix.CLOCK_PROCESS_CPUTIME_ID)-cpu
+		j.epilogue()
+		fmt.Println("done", int64(began), int64(ended), int64(used))
 		in.Scan()
 	}
 	os.Exit(0)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"maps"
 	"slices"
 	"time"
 )
@@ -23,6 +24,7 @@ type side struct {
 	name   string
 	run    workload
 	peer   string // the workload's name in the C++ program
+	procs  int    // default: the row's
 	boost  bool   // it needs Boost
 	cancel bool   // the job's context is a real context.WithCancel
 }
@@ -50,7 +52,9 @@ type unit string
 const (
 	wallTime unit = "ns/op"
 	cpuTime  unit = "cpu-ns/op"
+	p50Time  unit = "p50-ns"
 	p99Time  unit = "p99-ns"
+	p999Time unit = "p99.9-ns"
 	minShare unit = "min-share" // the fewest operations of any process, over the mean
 )
 
@@ -63,8 +67,21 @@ type target struct {
 	atLeast   bool    // higher is better
 }
 
+type limit struct{ must, aim float64 }
+
+type limits map[unit]limit
+
+// ratios returns the targets of several metrics beside one side.
+func ratios(beside string, l limits) (targets []target) {
+	for _, u := range slices.Sorted(maps.Keys(l)) {
+		targets = append(targets, target{unit: u, beside: beside, must: l[u].must, aim: l[u].aim})
+	}
+	return targets
+}
+
 // rows is the whole table, in the order of the report.
 func rows() []row {
-	return slices.Concat(queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(),
+	return slices.Concat(loadedLockRows(), serverRows(), bystanderRows(),
+		queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(),
 		costRows(), overtakenRows(), growthRows(), blockedRows(), untouchedRows())
 }

@@ -89,6 +89,7 @@ func onCPUs(n int, start func() error) error {
 func (p programs) measure(ctx context.Context, r row, s side, ops int) (sample, error) {
 	ctx, cancel := context.WithTimeout(ctx, sampleLimit)
 	defer cancel()
+	r.procs = cmp.Or(s.procs, r.procs)
 	path := filepath.Join("/dev/shm", "waitq-benchmark-"+strconv.Itoa(os.Getpid()))
 	var limit quota
 	if r.halfCore {
@@ -161,7 +162,7 @@ func release(workers []*worker, procs int) error {
 }
 
 func collect(workers []*worker, ops int) (sample, error) {
-	reported := map[unit]float64{}
+	reported, pools := map[unit]float64{}, map[series]pool{}
 	var shares []float64
 	began, ended, cpu, allShares := math.Inf(1), 0.0, 0.0, 0.0
 	for _, w := range workers {
@@ -174,6 +175,12 @@ func collect(workers []*worker, ops int) (sample, error) {
 			switch done = f[0] == "done"; {
 			case done:
 				began, ended, cpu = min(began, number(1)), max(ended, number(2)), cpu+number(3)
+			case f[0] == "latency":
+				s := series(strings.Join(f[3:], ""))
+				if pools[s] == nil {
+					pools[s] = pool{}
+				}
+				pools[s][number(1)] += number(2)
 			case unit(f[1]) == opsDone:
 				shares, allShares = append(shares, number(2)), allShares+number(2)
 			default:
@@ -183,6 +190,9 @@ func collect(workers []*worker, ops int) (sample, error) {
 	}
 	if len(reported) == 0 {
 		reported[wallTime], reported[cpuTime] = (ended-began)/float64(ops), cpu/float64(ops)
+	}
+	for s, p := range pools {
+		reported[s.unit(p50Time)], reported[s.unit(p99Time)], reported[s.unit(p999Time)] = p.quantile(0.5), p.quantile(0.99), p.quantile(0.999)
 	}
 	if len(shares) > 1 {
 		reported[minShare] = slices.Min(shares) * float64(len(shares)) / allShares

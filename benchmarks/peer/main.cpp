@@ -56,7 +56,7 @@ int main(int argc, char **argv) {
     return 2;
   }
   setvbuf(stdout, nullptr, _IOLBF, 0);
-  const Job job{argv[3], atoi(argv[4]), atoi(argv[5]), atoll(argv[6])};
+  const Job job{argv[1], argv[3], atoi(argv[4]), atoi(argv[5]), atoll(argv[6])};
   Timed timed = workloads()[argv[2]](job);
   puts("ready");
   int64_t start;
@@ -65,8 +65,9 @@ int main(int argc, char **argv) {
   clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &at, nullptr);
   int64_t cpu = read_clock(CLOCK_PROCESS_CPUTIME_ID), began = now_ns();
   timed();
-  int64_t ended = now_ns();
-  printf("done %" PRId64 " %" PRId64 " %" PRId64 "\n", began, ended, read_clock(CLOCK_PROCESS_CPUTIME_ID) - cpu);
+  int64_t ended = now_ns(), used = read_clock(CLOCK_PROCESS_CPUTIME_ID) - cpu;
+  if (afterwards) afterwards();
+  printf("done %" PRId64 " %" PRId64 " %" PRId64 "\n", began, ended, used);
   while (getchar() != EOF) {
   }
 }

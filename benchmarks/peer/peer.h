@@ -9,7 +9,7 @@
 #include <pthread.h>
 
 struct Job {
-  std::string path;
+  std::string row, path;
   int index, procs;
   int64_t ops;
 
@@ -24,6 +24,9 @@ using Timed = std::function<void()>;
 struct Workload {
   Workload(const char *name, Timed (*prepare)(const Job &));
 };
+
+// What a workload reports once the clocks have stopped, if anything.
+inline std::function<void()> afterwards;
 
 // A word with a pair of cache lines to itself.
 struct alignas(128) Word : std::atomic<int64_t> {};
