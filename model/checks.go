@@ -54,7 +54,7 @@ var (
 	twoTokens    = check{name: "two-tokens", settings: "WAITERS=2 WAKERS=1 EXCLUSIVE=3 TWICE=4 ASLEEP=2"}
 	twoWakers    = check{name: "two-wakers", settings: "WAITERS=2 WAKERS=2 EXCLUSIVE=3 ASLEEP=2 REARMED"}
 	wakeAll      = check{name: "wake-all", settings: "WAITERS=2 WAKERS=1 EXCLUSIVE=2 WAKE_ALL BED=ON_BROADCAST ASLEEP=1"}
-	wakeAllNap   = check{name: "wake-all-nap", settings: "WAITERS=2 WAKERS=1 WAKE_ALL BED=ON_BROADCAST NAPPERS=1 ASLEEP=2"}
+	wakeAllBeds  = check{name: "wake-all-two-beds", settings: "WAITERS=2 WAKERS=1 WAKE_ALL BED=ON_BROADCAST NO_WAITV=1 ASLEEP=2"}
 	doorbell     = check{name: "doorbell", settings: "WAITERS=1 WAKERS=1 CANCELLED=0 BED=ON_BELL"}
 	waitLocked   = check{name: "wait-locked", settings: "WAITERS=2 WAKERS=1 EXCLUSIVE=3 TWICE=4 LOCKED LIGHT BUFFERED CANCELLED=0"}
 	cancel       = check{name: "cancel", settings: "WAITERS=2 WAKERS=1 EXCLUSIVE=3 CANCELLED=0 ASLEEP=2"}
@@ -67,9 +67,15 @@ var (
 	ticketsStop  = check{name: "tickets-stop-cancel", settings: "LOCKERS=3 TICKETS HELD_FIRST CANCELLED=0 VICTIMS=1 FATE=STOPPED"}
 	ticketsKill  = check{name: "tickets-kill", settings: "LOCKERS=2 TWICE=2 TICKETS WATCHERS=1 VICTIMS=1"}
 	ticketsQueue = check{name: "tickets-and-queue", settings: "WAITERS=1 WAKERS=1 EXCLUSIVE=1 TICKETS WATCHERS=1 VICTIMS=2"}
-	parked       = check{name: "parked", settings: "LOCKERS=3 TICKETS HELD_FIRST PARKED=3 UNLISTED=2"}
-	parkedMixed  = check{name: "parked-beside-unindexed", settings: "LOCKERS=3 TICKETS HELD_FIRST PARKED=1 UNINDEXED=2"}
-	parkedLight  = check{name: "parked-light-unlock", settings: "LOCKERS=2 TWICE=2 TICKETS PARKED=1 LIGHT BUFFERED"}
+	unlisted     = check{name: "unlisted-and-parked", settings: "LOCKERS=3 TICKETS HELD_FIRST PARKED=1 UNLISTED=2"}
+	stalled      = check{name: "tickets-stalled", settings: "LOCKERS=2 TWICE=3 TICKETS STALLED"}
+	onTurn       = check{name: "earlier-waiter", settings: "LOCKERS=2 TWICE=1 TICKETS EARLIER=1 CANCELLED=1"}
+	oldStalled   = check{name: "earlier-stalled", settings: "LOCKERS=2 TWICE=3 TICKETS STALLED EARLIER=1"}
+	oldParked    = check{name: "earlier-parked", settings: "LOCKERS=2 TWICE=3 TICKETS STALLED EARLIER=1 PARKED=1"}
+	oldHolder    = check{name: "earlier-holder", settings: "LOCKERS=3 TICKETS HELD_FIRST EARLIER=4"}
+	unindexed    = check{name: "unindexed", settings: "LOCKERS=2 TWICE=3 TICKETS STALLED EARLIER=2 UNINDEXED=2"}
+	unindexedTry = check{name: "unindexed-barges", settings: "LOCKERS=3 TWICE=1 TICKETS HELD_FIRST EARLIER=2 UNINDEXED=2 TRIERS=2"}
+	oldLight     = check{name: "earlier-light-unlock", settings: "LOCKERS=2 TWICE=2 TICKETS EARLIER=1 LIGHT BUFFERED"}
 	hintLost     = check{name: "hint-never-given", settings: "LOCKERS=2 TICKETS WATCHERS=1 VICTIMS=1 LOST_HINT=NEVER_GIVEN"}
 	hintTaken    = check{name: "hint-taken", settings: "LOCKERS=2 TICKETS WATCHERS=1 VICTIMS=1 LOST_HINT=TAKEN"}
 	hintOfWaker  = check{name: "hint-of-waker-lost", settings: "WAITERS=1 WAKERS=1 WATCHERS=1 VICTIMS=2 LOST_HINT=NEVER_GIVEN"}
@@ -83,6 +89,12 @@ var (
 	closeHolder  = check{name: "close-holder", settings: "WAITERS=1 WAKERS=1 LOCKERS=1 WATCHERS=1 VICTIMS=4 FATE=CLOSED ASLEEP=1"}
 	closeWaker   = check{name: "close-waker", settings: "WAITERS=1 WAKERS=1 WATCH_EXITS BED=ON_BELL WATCHERS=1 VICTIMS=2 FATE=CLOSED"}
 	closeEditor  = check{name: "close-editor", settings: "WAITERS=2 WAKERS=1 LOCKERS=1 FILTERED=2 WATCHERS=1 VICTIMS=2 FATE=CLOSED WHILE=EDITING ASLEEP=1 LATE=8"}
+	closeQuitter = check{name: "close-cancelled-locker", settings: "LOCKERS=2 TICKETS CANCELLED=0 WATCHERS=1 VICTIMS=1 FATE=CLOSED"}
+	closeQueue   = check{name: "close-tickets-and-queue", settings: "WAITERS=1 WAKERS=1 EXCLUSIVE=1 WATCH_EXITS TICKETS WATCHERS=1 VICTIMS=3 FATE=CLOSED"}
+	closeOld     = check{name: "close-beside-earlier", settings: "LOCKERS=2 TICKETS STALLED EARLIER=2 UNINDEXED=2 WATCHERS=1 VICTIMS=3 FATE=CLOSED"}
+	closeLocker  = check{name: "close-locker", settings: "LOCKERS=2 TWICE=3 TICKETS WATCHERS=1 VICTIMS=1 FATE=CLOSED"}
+	closeBarger  = check{name: "close-beside-barger", settings: "LOCKERS=3 TICKETS HELD_FIRST TRIERS=2 WATCHERS=1 VICTIMS=6 FAULTS=2 FATE=CLOSED"}
+	closeMixed   = check{name: "close-beside-unindexed", settings: "LOCKERS=3 TICKETS HELD_FIRST EARLIER=2 UNINDEXED=2 TRIERS=2 WATCHERS=1 VICTIMS=4 FATE=CLOSED"}
 )
 
 // The configurations of the gate.
@@ -110,13 +122,15 @@ var handedBack = check{name: "line-handed-back", model: lineModel, settings: "RI
 
 func allChecks() []check {
 	return []check{
-		plainStore, mixed, twoTokens, twoWakers, wakeAll, wakeAllNap, doorbell, waitLocked,
+		plainStore, mixed, twoTokens, twoWakers, wakeAll, wakeAllBeds, doorbell, waitLocked,
 		cancel, cancelFilter, cancelStop, lightMark, oldMark,
-		tickets, ticketsLight, ticketsStop, ticketsKill, ticketsQueue, parked, parkedMixed, parkedLight,
-		lightMark.honest(), ticketsLight.honest(), parkedLight.honest(),
+		tickets, ticketsLight, ticketsStop, ticketsKill, ticketsQueue, stalled, unlisted,
+		onTurn, oldStalled, oldParked, oldHolder, unindexed, unindexedTry, oldLight,
+		lightMark.honest(), ticketsLight.honest(), oldLight.honest(),
 		hintLost, hintTaken, hintOfWaker,
 		kill, killQueueing, killHolders, killRetirer, twoRetirers, killRepairer,
 		closeWaiter, closeHolder, closeWaker, closeEditor,
+		closeLocker, closeBarger, closeMixed, closeOld, closeQuitter, closeQueue,
 		rwMutex, rwSiblings, rwKill, semaphore, semSiblings, semKill, rwMutex.honest(), semaphore.honest(),
 		lineAlone, lineRivals, lineTry, lineEarly, lineStop, busyBlocks, handedBack,
 
@@ -128,7 +142,7 @@ func allChecks() []check {
 		twoWakers.plant("rewind-read-last", noSwallowedWake),
 		closeEditor.plant("ignore-odd-edits", noLostWakeUp),
 		closeEditor.plant("edits-read-once", noLostWakeUp),
-		wakeAllNap.plant("broadcast-to-nappers", noLostWakeUp),
+		wakeAllBeds.plant("broadcast-to-any-bed", noLostWakeUp),
 		doorbell.plant("rings-read-late", noLostWakeUp),
 		cancel.plant("no-pass-on", noSwallowedWake),
 		cancel.plant("abandon-debt", noSwallowedWake),
@@ -141,9 +155,13 @@ func allChecks() []check {
 		ticketsLight.plant("no-ticket-second-look", lockIsServed),
 		ticketsLight.plant("look-too-soon", lockIsServed),
 		ticketsLight.honest().plant("no-membarrier", lockIsServed),
-		parked.plant("listed-call-by-any", lockIsServed),
-		parkedMixed.plant("listed-call-to-any", lockIsServed),
-		parkedMixed.plant("holder-not-compared", lockIsServed),
+		unlisted.plant("listed-call-by-any", lockIsServed),
+		unindexed.plant("listed-call-to-any", lockIsServed),
+		unindexedTry.plant("holder-not-compared", lockIsServed),
+		stalled.plant("key-after-request", lockIsServed),
+		onTurn.plant("no-call-next", lockIsServed),
+		oldStalled.plant("no-call-all", lockIsServed),
+		oldParked.plant("earlier-key-differs", lockIsServed),
 		hintLost.plant("no-patrol", lockIsServed),
 		hintTaken.plant("no-patrol/taken", lockIsServed),
 		hintOfWaker.plant("no-patrol/waker", noLostWakeUp),
@@ -157,6 +175,10 @@ func allChecks() []check {
 		closeWaiter.plant("close-debt", noSwallowedWake),
 		closeHolder.plant("no-retesting", noLostWakeUp),
 		closeHolder.plant("no-second-call", noLostWakeUp),
+		closeLocker.plant("close-ignores-calling", lockIsServed),
+		closeLocker.plant("close-trusts-gone-holder", lockIsServed),
+		closeLocker.plant("close-trusts-free-lock", lockIsServed),
+		closeMixed.plant("close-trusts-unindexed", lockIsServed),
 
 		rwMutex.plant("no-gate-second-look", noLostWakeUp),
 		semaphore.plant("no-gate-second-look/sem", noLostWakeUp),

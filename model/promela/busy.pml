@@ -1,5 +1,5 @@
 /*
- * A peer's chain of busy blocks (pool.go), which others follow without a lock (internal/arena/busy.go).
+ * A peer's chain of busy blocks (internal/sleep/pool.go), which others follow without a lock (internal/arena/busy.go).
  * Only the owner stores, and its stores arrive in order, so store buffers would add nothing.
  *
  * Blocks are numbered from 1. A set has one bit for each. Each BUG_ name plants one bug.
@@ -22,7 +22,7 @@ byte busy;   /* the set of blocks with an entry in use */
 byte steady; /* those that have been busy since the reader began */
 hidden byte no_missed_block; /* see CHECK */
 
-/* pool.get and pool.put, when they change a block's place in the chain. */
+/* pool.Get and pool.Put, when they change a block's place in the chain. */
 active proctype owner() {
 	byte changes, b, before;
 	do

@@ -1,9 +1,9 @@
-/* futex_linux.go: who sleeps in the kernel, and the words that several sleep on. */
+/* internal/futex: who sleeps in the kernel, and the words that several sleep on. */
 
 /* The futex bits with which each entry's thread sleeps in the kernel, or 0. */
 #define FRONT 128
-#define ANY 255
-#define OWN_WORD 1 /* for a waiter: it does not listen to Broadcast */
+#define ANY 254
+#define OWN_WORD 1 /* it listens neither to Broadcast nor to Turn */
 byte asleep[ENTRIES + 1];
 
 /*

@@ -185,7 +185,7 @@ active proctype lightener() {
 #endif
 
 #if VICTIMS
-/* view.retire */
+/* retirer.retire */
 active proctype retirer() {
 	byte t;
 	do

@@ -8,6 +8,7 @@
 #endif
 #define ENTRY_OF(t) ((t) + 1)
 #define TICKET_OF(t) (WAITERS + (t) + 1)
+#define TICKET_IN(set, e) IN((set) << TICKET_OF(0), e)
 
 /* layout.State */
 #define WAITING 1
@@ -32,6 +33,7 @@ bool queued[ENTRIES + 1]; /* Queue */
 byte order[ENTRIES + 1];
 byte prev[ENTRIES + 1];
 byte next[ENTRIES + 1];
+byte awaits_release; /* the set of ticket holders' entries whose Key is AwaitsRelease */
 byte told[ENTRIES + 1]; /* Block.Told: each entry has a block to itself */
 
 /* The words that are stored without a fence and loaded without the lock. */
@@ -59,6 +61,7 @@ byte taken; /* how many of them exclusive waiters have claimed */
 #define RETESTING 16
 #define CALL_PARKED 32
 #define CALL_LISTED 64
+#define CALLS (CALL_NEXT | CALL_ALL | CALL_PARKED | CALL_LISTED)
 
 /* The rest of layout.Head. Chain 0 is Ordinary and chain 1 is Exclusive. */
 #define CHAIN(e) ((EXCLUSIVE * 2 >> (e)) & 1)
@@ -67,7 +70,12 @@ byte attention = RETEST;
 #else
 byte attention;
 #endif
-byte next_ticket, serving, stale, newest;
+#ifdef STALLED
+byte next_ticket = 1;
+#else
+byte next_ticket;
+#endif
+byte serving, stale, newest;
 bool hungry, died, light;
 byte first[2], last[2];
 

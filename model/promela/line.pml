@@ -1,5 +1,5 @@
 /*
- * Who may overtake whom in the line for a lock: spin.go, internal/roll and internal/burst.
+ * Who may overtake whom in the line for a lock: spin.go, door.go, internal/roll and internal/burst.
  * queue.pml checks that sleepers are called, so here a thread blocks until it has reason to go on.
  *
  * Thread 0 is the waiter that must not starve. It may be any amount late, but it is never Absent unless it
@@ -54,7 +54,7 @@ hidden byte bounded_overtaking, lock_is_served; /* see CHECK */
 #define RIVALS_IN(set) (IN(set, 1) + IN(set, 2))
 #define THOSE(test, x) ((test(0, x) -> 1 : 0) | (test(1, x) -> 2 : 0) | (test(2, x) -> 4 : 0))
 
-/* Queue.eachAhead */
+/* ticketLock.eachAhead */
 #define IS_AHEAD(t, ticket) (IN(listed, t) && order[t] < (ticket))
 #define AHEAD(ticket) THOSE(IS_AHEAD, ticket)
 
@@ -75,7 +75,7 @@ hidden byte bounded_overtaking, lock_is_served; /* see CHECK */
 #define ABSENTEES (fate[WAITER] == STOPPED -> 7 : 6)
 #endif
 
-/* What Queue.miss may find. */
+/* What ticketLock.miss may find. */
 #define ALL_ABSENT(ticket) ((AHEAD(ticket) & ~ABSENTEES) == 0)
 #define NONE_AWAITED(ticket) ((AHEAD(ticket) & ~ABSENTEES & SPENT) == 0)
 #define FRONT_IS_LATE ((AHEAD(seen + 1) & ~SPENT) != 0)
@@ -87,12 +87,12 @@ hidden byte bounded_overtaking, lock_is_served; /* see CHECK */
 
 #define DECIDE(reason) atomic { reason -> deciding = deciding | BIT(me) }
 
-/* list.take. It sets ok. The search goes no further once the waiter has the lock. */
+/* List.Take. It sets ok. The search goes no further once the waiter has the lock. */
 inline take() {
 	atomic { ok = !held; held = true; deciding = deciding & ~BIT(me); served = served || ok && me == WAITER }
 }
 
-/* Queue.barge. It sets ok. */
+/* ticketLock.barge. It sets ok. */
 inline barge() {
 	if
 	:: DECIDE(!hungry); take()
@@ -100,7 +100,7 @@ inline barge() {
 	fi
 }
 
-/* Queue.overtake. It sets ok. */
+/* ticketLock.overtake. It sets ok. */
 inline overtake() {
 	atomic {
 		take();
@@ -112,7 +112,7 @@ inline overtake() {
 	hungry = hungry && !ok
 }
 
-/* Queue.try, from the last ticket. It sets ok. An attempt that finds the lock kept changes nothing. */
+/* ticketLock.try, from the last ticket. It sets ok. An attempt that finds the lock kept changes nothing. */
 inline try() {
 	mine = next_ticket;
 	barge();
@@ -179,7 +179,7 @@ inline await_turn() {
 	od
 }
 
-/* place.leave and place.endTurn */
+/* door.depart and place.endTurn */
 inline leave() {
 	d_step { listed = listed & ~BIT(me); order[me] = 0; overtakes[me] = 0; seen = 0 };
 	if
@@ -196,7 +196,7 @@ inline leave() {
 	fi
 }
 
-/* Queue.queueUp, and the end of Queue.lockSlow. It sets ok. */
+/* spinlock.queueUp, and the end of spinlock.acquire. It sets ok. */
 inline queue_up() {
 	join();
 	await_turn();

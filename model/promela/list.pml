@@ -1,16 +1,16 @@
 /*
- * list.go. An edit can be cut short after each store. Only the lock's holder reads the links, so
+ * internal/waitlist/links.go. An edit can be cut short after each store. Only the lock's holder reads the links, so
  * to other threads it has one step for each store to Edits, Count or a cursor.
  */
 
-/* list.walkAll visits OLDEST, and then AFTER each entry. */
+/* List.WalkAll visits OLDEST, and then AFTER each entry. */
 #define OLDEST (first[0] != 0 -> first[0] : first[1])
 #define AFTER(x) (next[x] != 0 || CHAIN(x) == 1 -> next[x] : first[1])
 
-/* list.member, which would report ErrCorrupt. */
+/* List.member, which would report ErrCorrupt. */
 inline member(x) { CHECK(sound_links, x == 0 || queued[x]) }
 
-/* list.beginEdit and list.endEdit */
+/* List.beginEdit and List.endEdit */
 inline begin_edit() { atomic { put_sum(EDITS, 1); killpoint() } }
 inline end_edit() { atomic { put_sum(EDITS, 1); killpoint() } }
 
@@ -22,7 +22,7 @@ inline move_cursor(chain, from, to) {
 	fi
 }
 
-/* list.append, in two halves. */
+/* List.append, in two halves. */
 inline append_forward(x) {
 	member(last[CHAIN(x)]);
 	prev[x] = last[CHAIN(x)];
@@ -38,7 +38,7 @@ inline append_backward(x) {
 	move_cursor(CHAIN(x), 0, x)
 }
 
-/* list.link */
+/* List.Link */
 inline link(x) {
 	begin_edit();
 	atomic {
@@ -51,7 +51,7 @@ inline link(x) {
 	end_edit()
 }
 
-/* list.unlink */
+/* List.Unlink */
 inline unlink(x) {
 	begin_edit();
 	atomic {
@@ -79,7 +79,7 @@ inline unlink(x) {
 	end_edit()
 }
 
-/* list.purge */
+/* List.Purge */
 inline purge() {
 #if WAITERS
 	if
@@ -99,7 +99,7 @@ inline purge() {
 #endif
 }
 
-/* list.rebuild */
+/* List.rebuild */
 inline rebuild() {
 	atomic { first[0] = 0; last[0] = 0; put(CURSOR(0), 0); killpoint() };
 	atomic { first[1] = 0; last[1] = 0; put(CURSOR(1), 0); killpoint() };

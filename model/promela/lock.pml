@@ -1,13 +1,13 @@
-/* lock.go and internal/fence: possession of the lock. */
+/* internal/waitlist/hold.go, lock.go and internal/fence: possession of the lock. */
 
-/* list.available */
+/* List.Available */
 #ifdef BUG_ROB_STOPPED
 #define AVAILABLE (LOAD(OWNER) == 0 || seat[HOLDER(LOAD(OWNER))] != SEATED || fate[HOLDER(LOAD(OWNER))] == STOPPED)
 #else
 #define AVAILABLE (LOAD(OWNER) == 0 || seat[HOLDER(LOAD(OWNER))] != SEATED)
 #endif
 
-/* list.takeOver, as far as the rebuilding. It sets broken if that is needed. */
+/* List.takeOver, as far as the rebuilding. It sets broken if that is needed. */
 inline take_over(hold) {
 #ifdef BUG_DROP_USER_HOLD
 	ok = (word[OWNER] & USER) != 0; word[OWNER] = OWN;
@@ -22,7 +22,7 @@ inline take_over(hold) {
 	word[OWNER] = (broken -> word[OWNER] : hold)
 }
 
-/* The rest of list.takeOver. */
+/* The rest of List.takeOver. */
 inline repair(hold) {
 #if WAITERS && VICTIMS
 	if
@@ -34,7 +34,7 @@ inline repair(hold) {
 #endif
 }
 
-/* The first step of list.take. It sets ok. */
+/* The first step of List.Take. It sets ok. */
 inline seize(hold) {
 	atomic {
 		if
@@ -57,13 +57,13 @@ inline seize(hold) {
 	}
 }
 
-/* list.take. It sets ok. */
+/* List.Take. It sets ok. */
 inline take(hold) { seize(hold); repair(hold) }
 
-/* list.letGo */
+/* List.letGo */
 inline let_go() { WRITE(inside = 0; word[OWNER] = 0; ok = false) }
 
-/* The part of list.attend that answers a mark. */
+/* The part of List.Attend that answers a mark. */
 inline retest() {
 	if
 	:: attention & (RETEST | RETESTING) ->
@@ -87,7 +87,7 @@ inline retest() {
 	fi
 }
 
-/* list.attend, and the load of Attention that comes before it. */
+/* List.Attend, and the load of Attention that comes before it. */
 inline attend() {
 #if WAITERS
 	do
@@ -108,7 +108,7 @@ inline attend() {
 	call_ticket_holders()
 }
 
-/* list.release */
+/* List.Release */
 inline release() { let_go(); attend() }
 
 /* Queue.Unlock, with Light.turnOn having finished at the last moment. */
@@ -122,7 +122,7 @@ inline unlock() {
 #endif
 }
 
-/* list.ensure. again is what fence.Heavy returns. */
+/* List.Ensure. again is what fence.Heavy returns. */
 inline ensure(work) {
 #ifdef LIGHT
 	if
@@ -146,5 +146,5 @@ inline ensure(work) {
 	fi
 }
 
-/* list.request */
+/* List.Request */
 inline request(work) { WRITE(attention = attention | (work); announce()); ensure(work) }

@@ -1,5 +1,5 @@
 /*
- * One wait queue and its lock, as the root package implements them.
+ * One wait queue and its lock, as the root package and those below it implement them.
  * Each inline names the Go function that it follows.
  *
  * A configuration defines some of the settings below. Threads are numbered from 0 in the order
@@ -14,6 +14,7 @@
  *   WAKE_ALL     a waker makes a token for every waiter, and calls WakeAll
  *   WATCH_EXITS  the waiters use WatchExits
  *   HELD_FIRST   the last locker takes the lock before anything else starts
+ *   STALLED      a further peer has taken the first ticket, and is stopped
  *   OLD_MARK     an earlier wake has left its mark, and gone no further
  *   REARMED      the waiters that are ASLEEP have been woken for nothing, and sleep again
  *   CANCELLED    the number of a thread whose context may end at any moment
@@ -49,8 +50,11 @@
 #ifndef LATE
 #define LATE 0 /* with ASLEEP, the set of threads that start only once a victim has been retired */
 #endif
-#ifndef NAPPERS
-#define NAPPERS 0 /* the set of waiters that nap before they sleep ON_BROADCAST */
+#ifndef NO_WAITV
+#define NO_WAITV 0 /* the set of waiters that are refused futex_waitv, and so sleep ON_WORD whatever BED is */
+#endif
+#ifndef TRIERS
+#define TRIERS 0 /* the set of lockers that make one attempt, as TryLock does, and take no ticket */
 #endif
 #ifndef PARKED
 #define PARKED 0 /* the set of ticket holders that get no thread to sleep on */
@@ -58,8 +62,11 @@
 #ifndef UNLISTED
 #define UNLISTED 0 /* the set of ticket holders for which the roll has no room */
 #endif
+#ifndef EARLIER
+#define EARLIER 0 /* the set of peers of earlier releases, whose ticket holders sleep on Turn; none may be CANCELLED */
+#endif
 #ifndef UNINDEXED
-#define UNINDEXED 0 /* the set of peers of the first release, which do not know CallListed */
+#define UNINDEXED 0 /* those of EARLIER that are of the first release, and do not know CallListed */
 #endif
 #ifndef BED
 #define BED ON_WORD /* where waiters sleep; ON_BELL allows one waiter */
@@ -74,6 +81,9 @@
 #include "rouse.pml"
 #include "list.pml"
 #include "lock.pml"
+#include "sleeper.pml"
+#include "call.pml"
+#include "earlier.pml"
 #include "turn.pml"
 #include "ticket.pml"
 #include "wake.pml"

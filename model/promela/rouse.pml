@@ -1,15 +1,15 @@
-/* rouse.go and doorbell.go: getting the sleepers whose entries have changed out of bed. */
+/* internal/sleep/rouse.go: getting the sleepers whose entries have changed out of bed. */
 
 /* A rousal is a set of entries. No entry has number 0, so that stands for all who listen to Broadcast. */
 #define LISTENERS BIT(0)
 
-/* rousal.add */
+/* Rousal.Add */
 inline note(r, x) { r = r | ((state[x] & BEDS) != 0 -> BIT(x) : 0) }
 
 /* The same, for a wake that chooses every waiter. */
 inline note_for_broadcast(r, x) {
 	if
-#ifdef BUG_BROADCAST_TO_NAPPERS
+#ifdef BUG_BROADCAST_TO_ANY_BED
 	:: (state[x] & BEDS) != 0 -> r = r | LISTENERS
 #else
 	:: (state[x] & BEDS) == ON_BROADCAST -> r = r | LISTENERS
@@ -18,7 +18,7 @@ inline note_for_broadcast(r, x) {
 	fi
 }
 
-/* rousal.poke */
+/* Rousal.Poke */
 inline poke(r, x) {
 	if
 	:: state[x] & WAITING -> WRITE(state[x] = state[x] | POKED; note(r, x))
@@ -26,9 +26,10 @@ inline poke(r, x) {
 	fi
 }
 
-#define TICKET_BIT(ticket) BIT((ticket) % 7)
+/* Ticket.Bits */
+#define TICKET_BIT(ticket) BIT(1 + (ticket) % 6)
 
-/* callTurn */
+/* sleep.CallTurn */
 inline call_turn(bits) {
 	WRITE(turn_current = 0);
 	WRITE(wake_entries(WAITERS + 1, ENTRIES, bits))
@@ -36,7 +37,7 @@ inline call_turn(bits) {
 
 bool answer_asleep, signalled;
 
-/* bellSet.mark, bellSet.ring */
+/* markBell and ring */
 inline ring() {
 	WRITE(entry_ready = true);
 	WRITE(block_ready = true);
@@ -47,7 +48,7 @@ inline ring() {
 	fi
 }
 
-/* rousal.flush, view.wakeThread */
+/* Rousal.Flush */
 inline flush(r) {
 	do
 	:: r == 0 -> break
@@ -60,25 +61,24 @@ inline flush(r) {
 			r = r & ~BIT(e)
 		};
 		if
-#ifdef TICKETS
-		:: e > WAITERS -> atomic { calls = FRONT | TICKET_BIT(order[e]); e = 0 }; call_turn(calls); calls = 0
+#if EARLIER
+		:: TICKET_IN(EARLIER, e) -> atomic { calls = FRONT | TICKET_BIT(order[e]); e = 0 }; call_turn(calls); calls = 0
 #endif
 #if BED == ON_BELL
-		:: else -> e = 0; ring()
-#else
-		:: else -> WRITE(asleep[e] = 0; e = 0)
+		:: e <= WAITERS -> e = 0; ring()
 #endif
+		:: else -> WRITE(asleep[e] = 0; e = 0)
 		fi
 	od
 }
 
-/* rousal.flush, for a wake that has chosen every sleeper. */
+/* Rousal.Flush, for a wake that has chosen every sleeper. */
 inline broadcast(r) {
 	if
 	:: r & LISTENERS ->
 		r = r & ~LISTENERS; flush(r);
 		WRITE(broadcast_current = 0);
-		WRITE(wake_entries(1, WAITERS, ANY & ~OWN_WORD))
+		WRITE(wake_entries(1, WAITERS, ANY))
 	:: else -> flush(r)
 	fi
 }

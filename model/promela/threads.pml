@@ -5,8 +5,8 @@
  * that equal states look equal. self is the peer for which it acts; woken and poked are rousals.
  */
 #define PRIVATE \
-	byte self = me, e, following, counted, seen, holder, asked, calls, owed, woken, poked; \
-	bool ok, met, ended, again, stalled, late, broken, napping
+	byte self = me, e, following, counted, seen, holder, asked, calls, turn, owed, woken, poked; \
+	bool ok, met, ended, again, stalled, late, broken
 
 /* How every thread ends: by itself, or from a killpoint. */
 inline finish() {
@@ -22,8 +22,9 @@ cut:		fate[me] = FATE;
 over:		skip;
 #endif
 		d_step {
-			e = 0; following = 0; counted = 0; seen = 0; holder = 0; asked = 0; calls = 0; owed = 0; woken = 0; poked = 0;
-			ok = false; met = false; ended = false; again = false; stalled = false; late = false; broken = false; napping = false
+			e = 0; following = 0; counted = 0; seen = 0; holder = 0; asked = 0; calls = 0;
+			turn = 0; owed = 0; woken = 0; poked = 0;
+			ok = false; met = false; ended = false; again = false; stalled = false; late = false; broken = false
 		}
 	}
 }
@@ -48,7 +49,7 @@ active [WAITERS] proctype waiter() {
 	PRIVATE;
 	MAY_START;
 	do
-	:: HAS_WORK && !queued[ENTRY] -> /* pool.file keeps back an entry that is still linked */
+	:: HAS_WORK && !queued[ENTRY] -> /* pool.shelve keeps back an entry that is still linked */
 #ifdef LOCKED
 		lock(OWN | USER, STUBBORN); wait(); unlock();
 #else
@@ -94,7 +95,14 @@ active [LOCKERS] proctype locker() {
 	MAY_START;
 	do
 	:: HAS_WORK ->
+#if TRIERS
+		if
+		:: IN(TRIERS, me) -> try_lock(OWN | USER)
+		:: else -> lock(OWN | USER, CONTEXT)
+		fi;
+#else
 		lock(OWN | USER, CONTEXT);
+#endif
 		if
 		:: ok ->
 			atomic {
@@ -117,10 +125,11 @@ active [LOCKERS] proctype locker() {
 #endif
 
 #if WATCHERS
-/* watcher.inquest or watcher.patrol, for a death; or the end of watcher.run, for a peer that closes. */
+/* judge.inquest or judge.patrol, for a death; or the end of Watcher.run, for a peer that closes. */
 active [WATCHERS] proctype watcher() {
 	PRIVATE;
 	byte id, block;
+	bool had_ticket;
 	do
 	:: atomic {
 		if
@@ -141,27 +150,20 @@ active [WATCHERS] proctype watcher() {
 /* The processes below are never cut short, and leave nothing in a store buffer. */
 
 #ifdef CANCELLED
-/* The end of a context, and waiter.stir, which waiter.beginSleep has it call. */
+/* The end of a context, and Sleeper.stir, which Sleeper.OnThread has it call. */
 active proctype canceller() {
-	byte bits;
+	byte x;
 	/* It may also never end: otherwise it would hide each wake-up that the thread loses. */
 	if
 	:: atomic { MAY_START -> context_done = true }
 	:: skip -> false
 	fi;
 	if
-#if CANCELLED < WAITERS
-	:: IN(on_thread, ENTRY_OF(CANCELLED)) ->
+	:: atomic { in_kernel != 0 -> x = in_kernel };
 #ifndef BUG_STIR_WITHOUT_STORE
-		state[ENTRY_OF(CANCELLED)] = state[ENTRY_OF(CANCELLED)] | STIRRED;
+		state[x] = state[x] | STIRRED;
 #endif
-		asleep[ENTRY_OF(CANCELLED)] = 0
-#endif
-#ifdef TICKETS
-	:: atomic { IN(on_thread, TICKET_OF(CANCELLED)) -> bits = turn_bit };
-		turn_current = 0;
-		atomic { wake_entries(WAITERS + 1, ENTRIES, bits); bits = 0 }
-#endif
+		atomic { asleep[x] = 0; x = 0 }
 	:: else
 	fi
 }
@@ -177,7 +179,7 @@ active proctype clock() {
 #endif
 
 #if BED == ON_BELL
-/* doorbell.answer */
+/* Entries.answer */
 active proctype answer() {
 	do
 	::

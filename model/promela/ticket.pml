@@ -1,15 +1,24 @@
 /*
- * spin.go: the order in which threads get the lock. Here package roll may give any holder any standing, and a
+ * spin.go and door.go: the order in which threads get the lock. Here package roll may give any holder any standing, and a
  * burst may end at any release: nobody may be left asleep, whatever they decide. line.pml checks what they do decide.
  */
 
 #ifdef TICKETS
 
-/* The rest of Queue.overtake, after a take. */
+/* The rest of ticketLock.overtake, after a take. */
 inline overtook() {
 	if
 	:: ok -> WRITE(hungry = false)
 	:: else
+	fi
+}
+
+/* ticketLock.try. It sets ok. */
+inline try_lock(hold) {
+	take(hold);
+	if
+	:: overtook()
+	:: true
 	fi
 }
 
@@ -33,7 +42,7 @@ inline end_turn() {
 #ifdef BUG_GIVING_UP_TAKES_CALLS
 			call_ticket_holders()
 #else
-			calls = FRONT | TICKET_BIT(serving); call_turn(calls); calls = 0
+			call_front()
 #endif
 		:: else
 		fi
@@ -52,7 +61,7 @@ inline skip_turns() {
 	fi
 }
 
-/* place.join, place.awaitTurn and place.leave. seen is its reading of Serving. */
+/* place.join, place.awaitTurn and door.depart. seen is its reading of Serving. */
 inline await_turn(hold, bound) {
 	WRITE(state[TICKET] = WAITING; MINE = next_ticket; next_ticket++);
 	do
@@ -69,7 +78,7 @@ inline await_turn(hold, bound) {
 			:: else
 			fi
 		:: else ->
-			/* place.moveUp. awaitServing is a short timed sleep: to the model, any delay. */
+			/* place.moveUp. place.awaitServing is a timed sleep: to the model, any delay. */
 			atomic {
 				state[TICKET] = state[TICKET] & ~POKED;
 				if
@@ -117,7 +126,7 @@ next_try:	skip
 	WRITE(state[TICKET] = 0; MINE = 0; stalled = false; late = false)
 }
 
-/* Queue.Lock, Queue.lockFor and Queue.lockBriefly, with Queue.lockSlow. It sets ok. */
+/* Queue.Lock and spinlock.lockBriefly, with spinlock.acquire. It sets ok. */
 inline lock(hold, bound) {
 	if
 	:: !hungry -> take(hold)
@@ -128,11 +137,7 @@ inline lock(hold, bound) {
 		await_turn(hold, bound);
 		if
 		:: !ok && bound != STUBBORN -> /* it was a deadline that ended the wait */
-			take(hold);
-			if
-			:: overtook() /* Queue.try */
-			:: true
-			fi
+			try_lock(hold)
 		:: !ok && bound == CONTEXT
 		:: else
 		fi;

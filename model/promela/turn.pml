@@ -1,52 +1,26 @@
-/* turn.go: how the holder of a ticket sleeps, and how it is called. */
-
-/* What, besides the lock, can end a wait for it. */
-#define STUBBORN 0 /* nothing */
-#define CONTEXT 1
-#define PATIENCE 2 /* a deadline, which may pass during any sleep */
-
-#define GIVES_UP(bound) (bound == CONTEXT && CONTEXT_DONE(me) || late)
-
-/* waiter.word and waiter.turn, kept only for the thread that can be cancelled. */
-byte on_thread, turn_bit;
-
-/* waiter.sleepOn */
-inline sleep_on(x, mask) {
-#ifdef CANCELLED
-	if
-	:: me == CANCELLED -> atomic { on_thread = (x == 0 -> 0 : BIT(x)); turn_bit = mask }
-	:: else
-	fi
-#else
-	skip
-#endif
-}
-
-/* waiter.lieDown. It sets ok. */
-inline lie_down(x, bed) {
-	WRITE(ok = !ROUSED(x); state[x] = (ok -> state[x] & ~(BEDS | STIRRED) | bed : state[x]))
-}
-
-/* waiter.endSleep, waiter.getUp */
-inline get_up(x) { WRITE(sleep_on(0, 0); state[x] = state[x] & ~(BEDS | STIRRED); ok = false) }
+/* spin.go: how the holder of a ticket asks for a call, and sleeps. */
 
 #ifdef TICKETS
 
-#define TICKET TICKET_OF(me)
-#define MINE order[TICKET]
-#define MY_BIT (MINE <= seen -> FRONT : TICKET_BIT(MINE))
-
-#ifdef BUG_LISTED_CALL_TO_ANY
-#define INDEXED(peer) true
-#else
+/* Header.Indexed, of a peer's number plus one. */
 #define INDEXED(peer) !IN(UNINDEXED * 2, peer)
-#endif
-#ifdef BUG_LISTED_CALL_BY_ANY
-#define HAS_LISTING true
+
+#if defined(BUG_LISTED_CALL_TO_ANY)
+#define MAY_CALL_LISTED !IN(UNLISTED | UNINDEXED, me)
+#elif defined(BUG_LISTED_CALL_BY_ANY)
+#define MAY_CALL_LISTED (!IN(UNINDEXED, me) && INDEXED(holder))
 #else
-#define HAS_LISTING !IN(UNLISTED, me)
+#define MAY_CALL_LISTED (!IN(UNLISTED | UNINDEXED, me) && INDEXED(holder))
 #endif
-#define MY_CALL (!IN(PARKED, me) -> (MINE <= seen -> CALL_NEXT : CALL_ALL) : (HAS_LISTING && INDEXED(holder) -> CALL_LISTED : CALL_PARKED))
+#define POKE_CALL (MAY_CALL_LISTED -> CALL_LISTED : CALL_PARKED)
+
+#if EARLIER
+#define MY_CALL (IN(EARLIER & ~PARKED, me) -> ON_TURN_CALL : POKE_CALL)
+#define TURN_UNCHANGED (!IN(EARLIER, me) || IN(turn_current, me))
+#else
+#define MY_CALL POKE_CALL
+#define TURN_UNCHANGED true
+#endif
 
 #ifdef BUG_HOLDER_NOT_COMPARED
 #define STILL_HELD !AVAILABLE
@@ -54,10 +28,13 @@ inline get_up(x) { WRITE(sleep_on(0, 0); state[x] = state[x] & ~(BEDS | STIRRED)
 #define STILL_HELD (!AVAILABLE && LOAD(OWNER) % USER == holder)
 #endif
 /* One step will do, because only the first of these can turn true again. */
-#define UNANSWERED (STILL_HELD && IN(turn_current, me) && !ROUSED(TICKET))
+#define UNANSWERED (STILL_HELD && TURN_UNCHANGED && !ROUSED(TICKET))
 
-/* place.sleepOnTurn. One that is parked relies on the doorbell, which other configurations check. */
-inline sleep_on_turn(bound) {
+/*
+ * place.sleep. It shares schedule, sleepOnWord and the bell with the waiters, whose configurations check those step by step.
+ * So here lying down is one step and getting up is another, and one that is parked needs only the poke.
+ */
+inline sleep_in_line(bound) {
 	if
 #if PARKED
 	:: IN(PARKED, me) ->
@@ -66,26 +43,50 @@ inline sleep_on_turn(bound) {
 		:: atomic { bound == PATIENCE -> late = true }
 		fi
 #endif
+#if EARLIER
+	:: IN(EARLIER & ~PARKED, me) -> sleep_on_turn(bound)
+#endif
 	:: else ->
-		atomic { sleep_on(TICKET, MY_BIT); lie_down(TICKET, ON_TURN) };
-		if
-		:: ok && !GIVES_UP(bound) ->
-			asleep[TICKET] = (IN(turn_current, me) -> MY_BIT : 0);
+		do
+		:: atomic {
+			asleep[TICKET] == 0 || bound == PATIENCE ->
+			late = late || asleep[TICKET] != 0;
+			on_thread(TICKET);
+			lie_down(TICKET, ON_WORD);
 			if
-			:: asleep[TICKET] == 0
-			:: atomic { bound == PATIENCE -> asleep[TICKET] = 0; late = true }
+			:: ok && !GIVES_UP(bound) -> asleep[TICKET] = OWN_WORD
+			:: else -> asleep[TICKET] = 0; get_up(TICKET); break
 			fi
-		:: else
-		fi;
-		get_up(TICKET)
+		   }
+		od
 	fi
 }
 
+/*
+ * The Key of this thread's ticket. The model resets it when place.awaitRelease returns. The code leaves
+ * that to place.awaitServing, and can only get more pokes for it.
+ */
+inline set_key() { awaits_release = awaits_release | BIT(TICKET) & ~(EARLIER << TICKET_OF(0)) }
+inline reset_key() { awaits_release = awaits_release & ~BIT(TICKET) }
+
 /* place.awaitRelease */
 inline await_release(bound) {
-	holder = LOAD(OWNER) % USER;
-	turn_current = turn_current | BIT(me);
+	atomic {
+		holder = LOAD(OWNER) % USER;
+#ifndef BUG_KEY_AFTER_REQUEST
+		set_key()
+#endif
+	};
+#if EARLIER
+	if
+	:: IN(EARLIER, me) -> turn_current = turn_current | BIT(me)
+	:: else
+	fi;
+#endif
 	WRITE(attention = attention | MY_CALL; announce());
+#ifdef BUG_KEY_AFTER_REQUEST
+	set_key();
+#endif
 #ifdef LIGHT
 	if
 	:: UNANSWERED && light -> /* fence.Heavy */
@@ -106,53 +107,11 @@ inline await_release(bound) {
 	fi;
 #endif
 	if
-	:: UNANSWERED -> sleep_on_turn(bound)
+	:: UNANSWERED -> sleep_in_line(bound)
 	:: else
 	fi;
 released:
-	atomic { turn_current = turn_current & ~BIT(me); holder = 0 }
+	atomic { reset_key(); turn_current = turn_current & ~BIT(me); holder = 0 }
 }
-
-/* list.callParked. Neither the roll nor the chain of busy blocks misses an entry that stays in it. */
-inline call_parked(listed) {
-	for (e : TICKET_OF(0) .. ENTRIES) {
-		if
-		:: IN(PARKED, e - TICKET_OF(0)) && !(listed && IN(UNLISTED, e - TICKET_OF(0))) -> atomic { poke(poked, e) }
-		:: else
-		fi
-	};
-	e = 0
-}
-
-#define KNOWN_CALLS (CALL_NEXT | CALL_ALL | CALL_PARKED | (IN(UNINDEXED, me) -> 0 : CALL_LISTED))
-
-/* list.callTicketHolders */
-inline call_ticket_holders() {
-	if
-	:: attention & KNOWN_CALLS ->
-		WRITE(asked = attention & KNOWN_CALLS; attention = attention & ~asked);
-		if
-		:: asked & (CALL_NEXT | CALL_ALL) ->
-			atomic {
-				calls = ((asked & CALL_ALL) != 0 -> ANY : FRONT | TICKET_BIT(serving));
-				asked = asked & ~(CALL_NEXT | CALL_ALL)
-			};
-			call_turn(calls);
-			calls = 0
-		:: else
-		fi;
-#if PARKED
-		if
-		:: asked != 0 -> call_parked((asked == CALL_LISTED)); asked = 0
-		:: else
-		fi
-#endif
-	:: else
-	fi
-}
-
-#else
-
-inline call_ticket_holders() { skip }
 
 #endif

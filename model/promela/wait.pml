@@ -1,4 +1,4 @@
-/* wait.go, waiter.go and sleep.go: the waiter's side. */
+/* waitqueue_linux.go and futex_linux.go: the waiter's side. */
 
 #define ENTRY ENTRY_OF(me)
 
@@ -18,7 +18,7 @@ inline test() {
 	}
 }
 
-/* waiter.arm */
+/* arm */
 inline arm() {
 	atomic {
 		ok = (state[ENTRY] & WOKEN) != 0;
@@ -38,7 +38,7 @@ inline arm() {
 #endif
 }
 
-/* waiter.consume */
+/* consume */
 inline consume() {
 	if
 	:: state[ENTRY] & (HELD | PICKED) ->
@@ -49,7 +49,7 @@ inline consume() {
 
 #if BED == ON_BELL
 
-/* park */
+/* sleep.Park */
 inline sleep() {
 	lie_down(ENTRY, ON_BELL);
 	do
@@ -61,42 +61,29 @@ inline sleep() {
 
 #else
 
-/* waiter.sleepOnThread. A nap is on the entry's word alone, and may run out at any time, or never. */
+#define MY_BED (IN(NO_WAITV, me) -> ON_WORD : BED)
+
+/* schedule and sleepOnWord */
 inline sleep() {
-#if NAPPERS
-	napping = IN(NAPPERS, me);
-#endif
 	do
 	::
 #if BED == ON_BROADCAST
-		broadcast_current = broadcast_current | BIT(me);
+		broadcast_current = broadcast_current | BIT(me) & ~NO_WAITV;
 #endif
-		atomic { sleep_on(ENTRY, 0); lie_down(ENTRY, (napping -> ON_WORD : BED)) };
+		atomic { on_thread(ENTRY); lie_down(ENTRY, MY_BED) };
 		if
 		:: !ok || CONTEXT_DONE(me) -> break
 		:: else
 		fi;
-		/* The kernel compares the word, in which others can only have set these bits. */
-		asleep[ENTRY] = ((state[ENTRY] & (WOKEN | POKED | STIRRED)) == 0 &&
-			(BED == ON_WORD || napping || IN(broadcast_current, me)) -> (napping -> OWN_WORD : ANY) : 0);
-#if NAPPERS
-		if
-		:: atomic { napping -> asleep[ENTRY] = 0; napping = false }
-		:: true -> asleep[ENTRY] == 0
-		fi
-#else
+		asleep[ENTRY] = (!UNCHANGED(ENTRY) -> 0 : (MY_BED == ON_WORD -> OWN_WORD : (IN(broadcast_current, me) -> ANY : 0)));
 		asleep[ENTRY] == 0
-#endif
 	od;
-#if NAPPERS
-	napping = false;
-#endif
 	get_up(ENTRY)
 }
 
 #endif
 
-/* waiter.leave, waiter.abandon and waiter.discard */
+/* Queue.leave */
 inline leave() {
 	WRITE(state[ENTRY] = state[ENTRY] & ~(WAITING | BEDS); owed = OWED(ENTRY));
 	if
@@ -132,13 +119,13 @@ inline leave() {
 	atomic { state[ENTRY] = 0; owed = 0; killpoint() }
 }
 
-/* Queue.Wait or Queue.WaitLocked, and waitQueued */
+/* Queue.Wait or Queue.WaitLocked, with wait and waitQueued */
 inline wait() {
 	test();
 	if
 	:: met
 	:: else ->
-		atomic { state[ENTRY] = WAITING; killpoint() }; /* waiter.begin */
+		atomic { state[ENTRY] = WAITING; killpoint() }; /* pool.Get */
 #ifdef LOCKED
 		link(ENTRY);
 #else

@@ -2,7 +2,7 @@
 
 #define ALL 255
 
-/* rousal.add, for the entry that a wake has chosen. */
+/* Rousal.Add, for the entry that a wake has chosen. */
 inline note_chosen() {
 #if defined(WAKE_ALL) && BED == ON_BROADCAST
 	if
@@ -14,7 +14,7 @@ inline note_chosen() {
 #endif
 }
 
-/* list.choose and mark: K3. filtered is the set of waiters to pass over. */
+/* Queue.choose and mark: K3. filtered is the set of waiters to pass over. */
 inline choose(chain, n, filtered) {
 	if
 	:: LOAD(REWIND) ->
@@ -70,7 +70,7 @@ inline rouse_chosen() {
 
 #define EXPECT(holds) if :: holds :: else -> goto answered fi
 
-/* list.noneArmed, one load at a time. It sets met. seen is its reading of Edits. */
+/* Queue.noneArmed, one load at a time. It sets met. seen is its reading of Edits. */
 inline none_armed() {
 	seen = LOAD(EDITS);
 	EXPECT(!(attention & TIDY));
@@ -128,7 +128,7 @@ inline wake() {
 	fi
 }
 
-/* list.passOn */
+/* Queue.passOn */
 inline pass_on() {
 #if EXCLUSIVE && !defined(BUG_NO_PASS_ON)
 	if

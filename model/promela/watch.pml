@@ -1,4 +1,4 @@
-/* watch.go and patrol.go: how a watcher comes to ask for the verdict on a peer. The verdict itself is never wrong. */
+/* internal/watch: how a watcher comes to ask for the verdict on a peer. The verdict itself is never wrong. */
 
 #define UNRETIRED(t) ((fate[t] == KILLED || fate[t] == CLOSED) && seat[t] != FREE)
 
@@ -24,7 +24,7 @@ inline give_hint() {
 	fi
 }
 
-/* watcher.patrol. It comes round for ever, so only the round that examines the dead peer is a step. */
+/* judge.patrol. It comes round for ever, so only the round that examines the dead peer is a step. */
 #define BEATING(t) (hint[t] == NEVER_GIVEN)
 #if defined(BUG_NO_PATROL)
 #define EXAMINED(t) false
