@@ -1,10 +1,14 @@
 package waitq
 
 import (
+	"context"
+	"errors"
 	"sync"
+	"time"
 
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // This file lets any number of a peer's goroutines wait for a lock with one ticket (spin.go) and one thread.
@@ -14,7 +18,7 @@ import (
 type door struct {
 	mu      sync.Mutex
 	callers int           // inside or waiting
-	inside  chan struct{} // a semaphore
+	key     chan struct{} // empty while one is inside
 	sharers int           // how many more may use the place's ticket
 	elders  int           // how many more must be served before the place may be overtaken afresh
 
@@ -25,35 +29,73 @@ type door struct {
 // only one, and fewer would let the others overtake the last of a crowd more often.
 const mostSharers = 6
 
-// lockLine is a queue's doors. Calls that cannot wait long have their own.
-type lockLine struct{ front, side door }
+// purpose is why a goroutine wants the lock.
+type purpose int
 
-func (l *lockLine) door(p purpose) *door {
-	switch {
-	case clock.Bubbled(): // it could neither share a channel nor time out on one
-		return new(door)
-	case p == wakeLocks:
-		return &l.side
-	}
-	return &l.front
+const (
+	callerLocks purpose = iota // Queue.Lock
+	waitLocks                  // a wait, to queue itself or to return with the lock
+	wakeLocks                  // a call that has no context, and cannot wait long
+)
+
+// spinlock is a queue's lock behind its doors. Calls that cannot wait long have their own.
+type spinlock struct {
+	ticketLock
+	entries     *sleep.Entries
+	front, side door
 }
 
-func (q *Queue) queueUp(b bound, hold layout.Hold, p purpose) (err error) {
-	d := q.line.door(p)
-	d.arrive()
-	var own *waiter
-	if p == callerLocks {
-		own = q.newLockWaiter() // already now, so that an observer sees it wait
+// lockBriefly takes the lock for a call that may wait no longer than patience.
+func (l *spinlock) lockBriefly(patience time.Duration) bool {
+	return l.barge(l.OwnHold()) || l.acquire(sleep.Until(context.Background()).Within(patience), l.OwnHold(), wakeLocks) == nil
+}
+
+// acquire takes the lock: at once, by contending for it, or with a ticket.
+func (l *spinlock) acquire(b sleep.Bound, hold layout.Hold, p purpose) (err error) {
+	h := l.Head
+	// Hungry may have outlasted the last ticket, and a free lock must not cost a new one.
+	if h.Hungry.Load() != layout.No && !l.ticketsWait() && l.overtake(h.Next.Load(), hold) {
+		return nil
 	}
-	if err := b.enter(d.inside); err != nil {
-		own.discard()
-		d.depart(p, false)
+	if l.barge(hold) {
+		return nil
+	}
+	if !l.pace.Contend(b, func() bool { return l.barge(hold) }) {
+		err = l.queueUp(b, hold, p)
+	}
+	// The release may have come only after the cancellation.
+	if err == nil && p == callerLocks && errors.Is(b.Ctx.Err(), context.Canceled) {
+		l.Release()
+		return context.Canceled
+	}
+	// Those ahead may be absent, and must not make a deadline pass beside a free lock.
+	if errors.Is(err, context.DeadlineExceeded) && (p != callerLocks && l.Take(hold) || l.try(h.Next.Load(), hold)) {
+		return nil
+	}
+	return err
+}
+
+func (l *spinlock) queueUp(b sleep.Bound, hold layout.Hold, p purpose) (err error) {
+	d := &l.front
+	if clock.Bubbled() { // it could neither share a channel nor time out on one
+		d = new(door)
+	} else if p == wakeLocks {
+		d = &l.side
+	}
+	d.arrive()
+	var own *sleep.Sleeper
+	if p == callerLocks {
+		own = l.newLockWaiter() // already now, so that an observer sees it wait
+	}
+	if err := b.Receive(d.key); err != nil { // Close ends the wait of whoever is inside
+		l.entries.Put(own)
+		d.depart(l, p, false)
 		return err
 	}
 	locked := false
-	defer func() { d.depart(p, locked); <-d.inside }()
-	if !d.occupy(q, own) {
-		return q.pollFor(b, hold)
+	defer func() { d.depart(l, p, locked); d.key <- struct{}{} }()
+	if !d.occupy(l, own) {
+		return l.pollFor(b, hold)
 	}
 	err = d.place.awaitTurn(b, hold)
 	locked = err == nil
@@ -63,36 +105,39 @@ func (q *Queue) queueUp(b bound, hold layout.Hold, p purpose) (err error) {
 func (d *door) arrive() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.callers++; d.inside == nil {
-		d.inside = make(chan struct{}, 1)
+	if d.callers++; d.key == nil {
+		d.key = make(chan struct{}, 1)
+		d.key <- struct{}{}
 	}
 }
 
 // occupy sees that the peer has a place, for a caller that may have an entry of its own. It returns false if there is no room for one.
-func (d *door) occupy(q *Queue, own *waiter) bool {
-	if d.place.waiter != nil {
+func (d *door) occupy(l *spinlock, own *sleep.Sleeper) bool {
+	if d.place.Sleeper != nil {
 		if own != nil {
 			d.place.Since.Put(own.Since.Load())
-			own.discard()
+			l.entries.Put(own)
 		}
 		return true
 	}
 	if own == nil {
-		own = q.newLockWaiter()
+		own = l.newLockWaiter()
 	}
 	if own != nil {
-		d.place.join(own)
+		d.place.join(&l.ticketLock, own)
 	}
 	return own != nil
 }
 
 // depart leaves the place to the next caller, or gives it up if there is none.
-func (d *door) depart(p purpose, locked bool) {
+func (d *door) depart(l *spinlock, p purpose, locked bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.callers--; d.callers == 0 && d.place.waiter != nil {
-		d.place.leave(locked)
-		d.sharers, d.elders = 0, 0
+	if d.callers--; d.callers == 0 && d.place.Sleeper != nil {
+		d.place.member.Leave()
+		d.place.endTurn(locked)
+		l.entries.Put(d.place.Sleeper)
+		d.place, d.sharers, d.elders = place{}, 0, 0
 	} else if locked {
 		d.handOn(p)
 	}
@@ -104,33 +149,30 @@ func (d *door) handOn(p purpose) {
 		d.elders = d.callers
 		d.place.member.Renew()
 	}
-	d.place.member.Answer(crowd())
+	d.place.member.Answer(sleep.Crowd())
 	if d.sharers--; d.sharers > 0 && p == callerLocks {
 		d.place.keepTurn()
 	} else {
 		d.sharers = min(d.callers, mostSharers)
-		d.place.requeue()
+		d.place.endTurn(true)
+		d.place.hold(d.place.lock.Head.Next.Add(1) - 1)
 	}
 }
 
 // newLockWaiter returns nil if the segment has no room for another entry.
-func (q *Queue) newLockWaiter() *waiter {
-	w, err := q.seg.pool.get()
-	if err != nil {
-		q.reportUnlessFull(err)
-		return nil
-	}
-	w.begin(q, waitConfig{traits: layout.WatchExits}, q.at)
+func (l *spinlock) newLockWaiter() *sleep.Sleeper {
+	w, err := l.entries.Get(layout.WatchExits|layout.Aloof, layout.AwaitsTurn, l.At)
+	l.ReportUnlessFull(err)
 	return w
 }
 
 // pollFor keeps the lock usable in a segment that is too full to sleep in.
-func (q *Queue) pollFor(b bound, hold layout.Hold) error {
-	for mine := q.lastTicket(); ; clock.Sleep(moment) {
-		if q.try(mine, hold) {
+func (l *spinlock) pollFor(b sleep.Bound, hold layout.Hold) error {
+	for mine := l.Head.Next.Load(); ; clock.Sleep(moment) {
+		if l.try(mine, hold) {
 			return nil
 		}
-		if err := b.err(q.seg); err != nil {
+		if err := b.Err(l.Peer); err != nil {
 			return err
 		}
 	}

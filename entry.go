@@ -9,6 +9,7 @@ import (
 	"github.com/waitq/waitq/asm"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // Entry is the steps of [Queue.Wait], to be taken by hand: Prepare, test the condition, Schedule,
@@ -17,7 +18,7 @@ type Entry struct {
 	_      [0]sync.Mutex // go vet reports a copy
 	queue  *Queue
 	config waitConfig
-	waiter *waiter // from Add or Prepare until Finish
+	waiter *sleep.Sleeper // from Add or Prepare until Finish
 }
 
 // NewEntry returns an entry that is not yet queued.
@@ -26,7 +27,7 @@ func (q *Queue) NewEntry(opts ...WaitOption) *Entry { return &Entry{queue: q, co
 // Add queues the entry until [Entry.Finish]: it keeps its place across wake-ups.
 func (e *Entry) Add(ctx context.Context) error {
 	b := e.config.bound(ctx)
-	if err := b.err(e.queue.seg); err != nil {
+	if err := b.Err(e.queue.lock.Peer); err != nil {
 		return err
 	}
 	return e.enqueue(b, e.config.traits, false)
@@ -36,22 +37,22 @@ func (e *Entry) Add(ctx context.Context) error {
 // afterwards. A wake-up takes the entry off the queue, unless it was added.
 func (e *Entry) Prepare(ctx context.Context) error {
 	b := e.config.bound(ctx)
-	if err := b.err(e.queue.seg); err != nil {
+	if err := b.Err(e.queue.lock.Peer); err != nil {
 		return err
 	}
 	if w := e.waiter; w != nil && w.Traits.Load()&layout.OneShot == 0 {
-		w.arm()
-		return e.queue.seg.Err()
-	} else if w != nil && w.update(unpoke)&(layout.Woken|layout.Spent) == 0 {
+		arm(w, e.queue.lock.Head)
+		return e.queue.lock.Err()
+	} else if w != nil && w.Update(unpoke)&(layout.Woken|layout.Spent) == 0 {
 		asm.Fence() // W2; no wake has chosen it, so it is still queued and armed
-		return e.queue.seg.Err()
+		return e.queue.lock.Err()
 	}
 	return e.enqueue(b, e.config.traits|layout.OneShot, true)
 }
 
 func unpoke(s layout.State) layout.State { return s &^ layout.Poked }
 
-func (e *Entry) enqueue(b bound, traits layout.Traits, arm bool) (err error) {
+func (e *Entry) enqueue(b sleep.Bound, traits layout.Traits, arming bool) (err error) {
 	q := e.queue
 	fresh := e.waiter == nil
 	if fresh {
@@ -61,17 +62,17 @@ func (e *Entry) enqueue(b bound, traits layout.Traits, arm bool) (err error) {
 	}
 	w := e.waiter
 	// Under the lock, since a waker that has chosen a one-shot entry may be about to unlink it.
-	if err = q.lockFor(b, q.ownHold()); err == nil {
-		if w.Traits.Put(traits); arm {
-			w.arm()
+	if err = q.lock.acquire(b, q.lock.OwnHold(), waitLocks); err == nil {
+		if w.Traits.Put(traits); arming {
+			arm(w, q.lock.Head)
 		}
 		if w.Queue.Load() == 0 {
-			q.link(w.Entry)
+			q.lock.Link(w.Entry)
 		}
-		q.release()
+		q.lock.Release()
 	}
 	asm.Fence() // W2
-	if err = cmp.Or(err, q.seg.Err()); err != nil && fresh {
+	if err = cmp.Or(err, q.lock.Err()); err != nil && fresh {
 		e.Finish()
 	}
 	return err
@@ -89,17 +90,15 @@ func (e *Entry) Schedule(ctx context.Context) error {
 func (e *Entry) ScheduleTimeout(ctx context.Context, d time.Duration) (left time.Duration, err error) {
 	q, w := e.queue, e.waiter
 	b := e.config.bound(ctx)
-	if err := b.err(q.seg); err != nil || w == nil {
+	if err := b.Err(q.lock.Peer); err != nil || w == nil {
 		return max(d, 0), err
 	}
-	b = b.within(d)
-	if waiters := []*waiter{w}; !mustRise(b, waiters) {
-		sleep(b, waiters, q.seg.pace.spin)
+	b = b.Within(d)
+	schedule(b, &q.lock.pace, q.lock.pace.Limit, q.lock.Head, w)
+	if err := q.lock.Err(); err != nil {
+		return b.Left(d), err
 	}
-	if err := q.seg.Err(); err != nil {
-		return b.left(d), err
-	}
-	last := w.update(func(s layout.State) layout.State {
+	last := w.Update(func(s layout.State) layout.State {
 		if s&layout.Held == 0 {
 			s &^= layout.Picked
 		}
@@ -109,19 +108,19 @@ func (e *Entry) ScheduleTimeout(ctx context.Context, d time.Duration) (left time
 		return unpoke(s)
 	})
 	killpoint.At("entry/spent")
-	q.race.Acquire()
+	q.lock.Race.Acquire()
 	if !last.Roused() {
-		err = b.err(q.seg)
+		err = b.Err(q.lock.Peer)
 	}
-	return b.left(d), err
+	return b.Left(d), err
 }
 
 // Finish takes the entry off the queue, after which it can be used again. If it is exclusive
 // and has had a wake-up that no Schedule reported, that goes to the next waiter.
 func (e *Entry) Finish() {
 	if e.waiter != nil {
-		e.waiter.leave(false)
-		e.queue.race.Acquire()
+		e.queue.leave(e.waiter, false)
+		e.queue.lock.Race.Acquire()
 		e.waiter = nil
 	}
 }

@@ -21,9 +21,6 @@ var (
 	ErrCorrupt = fault.ErrCorrupt
 )
 
-// segmentError puts a segment's label before err.
-func segmentError(label string, err error) error { return fmt.Errorf("waitq: %s: %w", label, err) }
-
 // labelOf quotes the name, which may hold anything.
 func labelOf(name string) string { return fmt.Sprintf("segment %q", name) }
 

@@ -6,11 +6,17 @@ import (
 	"os"
 	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq/asm"
+	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/futex"
+	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // Forever is the timeout that never expires.
@@ -26,7 +32,7 @@ func FutexWait(word *atomic.Uint32, old uint32, d time.Duration) error {
 	if d <= 0 {
 		return context.DeadlineExceeded
 	}
-	switch errno := futexWait(word, old, anySleeper, futexTimeout{until: clock.Now().Add(d)}); errno {
+	switch errno := futex.Wait(word, old, futex.Any, clock.Now().Add(d)); errno {
 	case 0, unix.EAGAIN, unix.EINTR:
 		return nil
 	case unix.ETIMEDOUT:
@@ -45,93 +51,94 @@ func FutexWake(word *atomic.Uint32, n int) (int, error) {
 	if n == 0 { // the kernel would wake one
 		return 0, nil
 	}
-	woken, errno := futexWake(word, min(n, All))
+	woken, errno := futex.TryWake(word, min(n, futex.All))
 	if errno != 0 {
 		return 0, os.NewSyscallError("futex", errno)
 	}
 	return woken, nil
 }
 
-// No operation has FUTEX_PRIVATE_FLAG, since the words are shared between processes.
-const (
-	opWake       = 1
-	opWaitBitset = 9
-	opWakeBitset = 10
+// Each entry is a futex word. The rest of this file is how that is armed, slept on and woken.
 
-	futexSize32 = 2 // the flag of a futex_waitv word
-)
-
-// futexBits picks among the sleepers on one word.
-type futexBits uint32
-
-const anySleeper futexBits = math.MaxUint32
-
-// futexTimeout says how long a futex call may block, and how.
-type futexTimeout struct {
-	until clock.Time
-	// raw hides the call from Go's scheduler, so the thread keeps its P and wakes sooner.
-	// The collector can interrupt such a call only because it is timed: until must be near.
-	raw bool
-}
-
-func timespec(until clock.Time, ts *unix.Timespec) *unix.Timespec {
-	if until == clock.Never {
-		return nil
+// arm comes before each test of the condition. It is the waiter's half of the handshake:
+//
+//	waiter                      waker ([Queue.wake])
+//	W1  link and arm the entry  K1  make the condition true
+//	W2  fence                   K2  fence
+//	W3  test the condition      K3  look for armed entries, and [mark] their words
+//	W4  sleep, unless marked    K4  FUTEX_WAKE those that had lain down
+//
+// Either W3 sees K1, or K3 sees W1. A wake-up that has come is Held until the test is over.
+func arm(w *sleep.Sleeper, head *layout.Head) {
+	old := w.Update(func(s layout.State) layout.State {
+		if s.Owed() > 1 {
+			s |= layout.Picked // more than can be counted, so passing them on must reach everyone
+		}
+		if s&layout.Woken != 0 {
+			s |= layout.Held
+		}
+		return s &^ (layout.Woken | layout.Spent | layout.Poked)
+	})
+	if old&(layout.Woken|layout.Spent) != 0 {
+		killpoint.At("entry/rearmed")
+		head.Rewind.Put(layout.Yes)
 	}
-	*ts = until.Timespec()
-	return ts
+	asm.Fence() // W2
 }
 
-func futexWait(word *atomic.Uint32, old uint32, bits futexBits, t futexTimeout) (errno unix.Errno) {
-	ts := timespec(t.until, new(unix.Timespec))
-	if t.raw {
-		_, _, errno = unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), opWaitBitset, uintptr(old),
-			uintptr(unsafe.Pointer(ts)), 0, uintptr(bits))
-	} else {
-		_, _, errno = unix.Syscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), opWaitBitset, uintptr(old),
-			uintptr(unsafe.Pointer(ts)), 0, uintptr(bits))
+// consume records that a test of the condition has used the wake-up that came before it.
+func consume(w *sleep.Sleeper) {
+	w.Update(func(s layout.State) layout.State {
+		if s&layout.Woken == 0 {
+			s &^= layout.Picked
+		}
+		return s &^ layout.Held
+	})
+}
+
+// schedule is W4. It returns when one of waiters is roused, or the wait must end. It first stays awake
+// for up to spin. head is the first waiter's queue, or nil for a ticket holder.
+func schedule(b sleep.Bound, pace *sleep.Pace, spin time.Duration, head *layout.Head, waiters ...*sleep.Sleeper) {
+	mustRise := func() bool { return sleep.MustRise(b, waiters...) }
+	if mustRise() || pace.Spin(b, spin, mustRise) {
+		return
 	}
-	return errno
-}
-
-func futexWake(word *atomic.Uint32, n int) (int, unix.Errno) {
-	woken, _, errno := unix.RawSyscall(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), opWake, uintptr(n))
-	return int(woken), errno
-}
-
-// wakeWord is futexWake for a word of ours, on which the call cannot fail.
-func wakeWord(word *atomic.Uint32, n int) { _, _ = futexWake(word, n) }
-
-// wakeBits wakes every sleeper on word that has one of bits.
-func wakeBits(word *atomic.Uint32, bits futexBits) {
-	_, _, _ = unix.RawSyscall6(unix.SYS_FUTEX, uintptr(unsafe.Pointer(word)), opWakeBitset, All, 0, 0, uintptr(bits))
-}
-
-// futexTarget is the kernel's struct futex_waitv.
-type futexTarget struct {
-	value uint64
-	word  *atomic.Uint32
-	flags uint32
-	_     uint32
-}
-
-func targetOf(word *atomic.Uint32, value uint32) futexTarget {
-	return futexTarget{value: uint64(value), word: word, flags: futexSize32}
-}
-
-// noWaitv is set once futex_waitv has been refused: before Linux 5.16, or by a sandbox.
-var noWaitv atomic.Bool
-
-// futexWaitAny sleeps until one of several words is woken. If the kernel refuses, it sets noWaitv
-// and returns at once. It has no raw form: the kernel restarts it after the collector's signal.
-func futexWaitAny(targets []futexTarget, until clock.Time) {
-	ts := timespec(until, new(unix.Timespec))
-	_, _, errno := unix.Syscall6(unix.SYS_FUTEX_WAITV, uintptr(unsafe.Pointer(&targets[0])), uintptr(len(targets)), 0,
-		uintptr(unsafe.Pointer(ts)), unix.CLOCK_MONOTONIC, 0)
-	if errno != 0 && errno != unix.EAGAIN && errno != unix.EINTR && errno != unix.ETIMEDOUT {
-		noWaitv.Store(true)
+	if w := waiters[0]; len(waiters) > 1 || !w.OnThread(b.Ctx, func() { sleepOnWord(b, w, head) }) {
+		sleep.Park(b, waiters...)
 	}
 }
 
-// yieldCPU lets another thread have this CPU, if one wants it.
-func yieldCPU() { _, _ = unix.RawSyscallNoError(unix.SYS_SCHED_YIELD, 0, 0, 0) }
+// sleepOnWord sleeps in the kernel. Lying down and marking swap the same word, so whichever comes
+// second sees the other. A mark that comes later still changes the word that the kernel compares.
+func sleepOnWord(b sleep.Bound, w *sleep.Sleeper, head *layout.Head) {
+	word := shm.FutexWord(w.Entry.Entry)
+	for {
+		bed, broadcast := layout.OnWord, uint32(0)
+		if head != nil && futex.HasWaitAny() {
+			// Broadcast is read first, so a waker that sees this bed changes it after this reading.
+			bed, broadcast = layout.OnBroadcast, head.Broadcast.Load()
+		}
+		state := w.LieDown(bed)
+		if sleep.MustRise(b, w) {
+			return
+		}
+		killpoint.At("wait/asleep")
+		if bed == layout.OnWord {
+			_ = futex.Wait(word, uint32(state), futex.Any, b.Deadline) // the loop looks at what changed
+		} else {
+			futex.WaitAny([]futex.Target{futex.On(word, uint32(state)), futex.On(&head.Broadcast, broadcast)}, b.Deadline)
+		}
+	}
+}
+
+// mark is K3 for one entry. If that is armed, it gets wakeUp, and r will make the call of K4.
+func mark(e arena.Entry, traits layout.Traits, wakeUp layout.State, r *sleep.Rousal) bool {
+	for state := e.State.Load(); state.Armed(traits); state = e.State.Load() {
+		if e.State.CompareAndSwap(state, state|wakeUp) {
+			killpoint.At("wake/chosen")
+			r.Add(e, state)
+			return true
+		}
+	}
+	return false
+}

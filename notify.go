@@ -21,7 +21,7 @@ func (q *Queue) Notify(ch chan<- struct{}, opts ...WaitOption) (stop func(), err
 	if c.traits&layout.Exclusive != 0 {
 		q.misuse("Notify cannot be Exclusive")
 	}
-	if err := q.seg.Err(); err != nil {
+	if err := q.lock.Err(); err != nil {
 		return nil, err
 	}
 	if ch == nil {
@@ -33,18 +33,22 @@ func (q *Queue) Notify(ch chan<- struct{}, opts ...WaitOption) (stop func(), err
 		return nil, err
 	}
 	stop = sync.OnceFunc(func() {
-		w.listen(nil, false)
-		w.leave(false)
+		w.Listen(nil, nil)
+		q.leave(w, false)
 	})
-	w.listen(ch, true)
+	w.Listen(ch, func() bool { // nobody else will arm it again
+		last := w.Update(func(s layout.State) layout.State { return s &^ (layout.Woken | layout.Picked | layout.Poked) })
+		q.lock.Race.Acquire()
+		return last.Roused() || q.lock.Err() != nil
+	})
 	w.State.Set(layout.OnBell)
-	locked := q.lockBriefly(wakePatience)
+	locked := q.lock.lockBriefly(wakePatience)
 	if locked {
-		q.link(w.Entry)
-		q.release()
+		q.lock.Link(w.Entry)
+		q.lock.Release()
 	}
 	asm.Fence() // W2
-	if err = q.seg.Err(); err == nil && !locked {
+	if err = q.lock.Err(); err == nil && !locked {
 		err = q.explain(fmt.Errorf("peer %d is holding its lock: %w", q.Holder(), context.DeadlineExceeded))
 	}
 	if err != nil {

@@ -44,6 +44,15 @@ func (s *Segment) Object(kind, name string, size int, init func(mem []byte)) ([]
 	return o.Mem, err
 }
 
+// Queue returns the queue with a name, and creates it if need be. Its kind is "queue".
+func (s *Segment) Queue(name string) (*Queue, error) {
+	o, err := s.object(directory.Spec{Kind: layout.KindQueue, Name: name, Size: int(shm.SizeOf[Head]())}, nil)
+	if err != nil {
+		return nil, err
+	}
+	return s.bind(shm.As[layout.Head](o.Mem), o.At), nil
+}
+
 func (s *Segment) object(want directory.Spec, init func(mem []byte)) (directory.Object, error) {
 	return s.resolve(want.Kind, want.Name, func() (directory.Object, error) {
 		if want.Size <= 0 {
@@ -63,7 +72,7 @@ func (s *Segment) object(want directory.Spec, init func(mem []byte)) (directory.
 
 // Lookup returns the memory of an existing object, or [io/fs.ErrNotExist]. It never blocks.
 func (s *Segment) Lookup(kind, name string) ([]byte, error) {
-	o, err := s.resolve(kind, name, func() (directory.Object, error) { return directory.Find(s.view.mem, name) })
+	o, err := s.resolve(kind, name, func() (directory.Object, error) { return directory.Find(s.view.Mem, name) })
 	return o.Mem, err
 }
 
@@ -95,7 +104,7 @@ func checkName(what, text string) error {
 }
 
 func (s *Segment) objectError(name string, err error) error {
-	return s.explain(fmt.Errorf("object %.255q: %w", name, err))
+	return s.peer.Explain(fmt.Errorf("object %.255q: %w", name, err))
 }
 
 // ObjectInfo describes a named object.
@@ -109,7 +118,7 @@ type ObjectInfo struct {
 func (s *Segment) Objects() []ObjectInfo {
 	defer runtime.KeepAlive(s)
 	var infos []ObjectInfo
-	s.view.report(directory.Walk(s.view.mem, func(n directory.Node) {
+	s.view.Report(directory.Walk(s.view.Mem, func(n directory.Node) {
 		if o := n.Object; o != nil {
 			infos = append(infos, ObjectInfo{Name: o.Name, Kind: o.Kind, Size: o.Size})
 		}

@@ -8,6 +8,7 @@ import (
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 const (
@@ -20,7 +21,7 @@ type Option struct{ apply func(*settings) error }
 
 type settings struct {
 	file shm.Settings
-	pace pace
+	spin time.Duration
 }
 
 // NoCreate makes [Open] fail with [fs.ErrNotExist] if the segment is absent.
@@ -62,24 +63,20 @@ func WithMaxSize(bytes int64) Option {
 }
 
 // WithSpin sets the longest time for which this peer's waits keep a CPU before they sleep.
-// Zero never spins. By default a wait spins for up to 50 µs, and only while that has been paying; a Lock
-// whose turn has come may also spin for 400 µs behind a busy holder. Either may then keep its P for the
-// first 40 ms of its sleep, if the program has nothing else to run. limit bounds all three.
+// Zero never spins. By default a wait spins and yields for up to 50 µs, and only while that has been paying.
+// A Lock may yield 256 times at each step of its wait, and a shorter limit cuts that in proportion.
 func WithSpin(limit time.Duration) Option {
 	return Option{func(s *settings) error {
 		if limit < 0 {
 			return fault.Invalidf("a spin of %v is negative", limit)
 		}
-		s.pace = pace{spin: limit, burst: min(limit, defaultPace.burst), nap: min(limit, defaultPace.nap)}
+		s.spin = limit
 		return nil
 	}}
 }
 
-// SpinLimit returns the limit of [WithSpin], for a primitive that does some spinning of its own.
-func (s *Segment) SpinLimit() time.Duration { return s.pace.spin }
-
 func settingsOf(opts []Option) (settings, error) {
-	s := settings{pace: defaultPace}
+	s := settings{spin: sleep.DefaultSpin}
 	for _, o := range opts {
 		if o.apply == nil {
 			continue

@@ -8,14 +8,6 @@ import (
 	"github.com/waitq/waitq/internal/liveness"
 )
 
-// PeerID identifies one open [Segment]. It is never zero and never reused
-// in a segment, and it is below 1<<56, so that flags fit beside it in a word.
-type PeerID uint64
-
-// Slot returns a number below [Segment.MaxPeers], for indexing per-peer
-// records. Another peer gets the same slot only once id is not alive.
-func (id PeerID) Slot() int { return layout.PeerID(id).Slot() }
-
 // Peer describes a live peer.
 type Peer struct {
 	ID      PeerID
@@ -27,12 +19,12 @@ type Peer struct {
 func (s *Segment) MaxPeers() int { return layout.MaxPeers }
 
 // Self returns this peer's ID.
-func (s *Segment) Self() PeerID { return PeerID(s.view.self) }
+func (s *Segment) Self() PeerID { return PeerID(s.view.Self) }
 
 // Alive says whether a peer has neither died nor closed. It is one memory read,
 // which turns false by itself; from then on, that peer writes no more.
 func (s *Segment) Alive(id PeerID) bool {
-	alive := s.view.mem.Header.Alive(layout.PeerID(id))
+	alive := s.view.Mem.Header.Alive(layout.PeerID(id))
 	runtime.KeepAlive(s)
 	return alive
 }
@@ -40,18 +32,13 @@ func (s *Segment) Alive(id PeerID) bool {
 // Gone is the opposite of [Segment.Alive], for a call that is about to fail because of id and will
 // not wait. Alive turns false a moment after a death. If id's process has begun to end, Gone asks the
 // kernel and settles the death itself, so it is true as soon as that process has been waited for.
-func (s *Segment) Gone(id PeerID) bool {
-	if s.Alive(id) && liveness.Read(&s.view.mem.Header.Lives[id.Slot()], 0) != liveness.Beating {
-		s.watcher.whileMapped(func() { s.watcher.examine(layout.PeerID(id)) })
-	}
-	return !s.Alive(id)
-}
+func (s *Segment) Gone(id PeerID) bool { return s.watcher.Gone(layout.PeerID(id)) }
 
 // Peers returns the live peers, by slot.
 func (s *Segment) Peers() []Peer {
 	defer runtime.KeepAlive(s)
-	live, err := liveness.Peers(s.view.mem)
-	s.view.report(err)
+	live, err := liveness.Peers(s.view.Mem)
+	s.view.Report(err)
 	var peers []Peer
 	for _, p := range live {
 		peers = append(peers, Peer{ID: PeerID(p.ID), PID: p.PID, Command: p.Command})

@@ -8,45 +8,35 @@ import (
 	"runtime"
 	"slices"
 	"sync"
-	"sync/atomic"
+	"time"
 
 	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/peer"
 	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/sleep"
 	"github.com/waitq/waitq/internal/verify"
+	"github.com/waitq/waitq/internal/waitlist"
+	"github.com/waitq/waitq/internal/watch"
 )
 
 // Segment is one peer's handle on a file of shared memory. It keeps one thread, or two among
 // many peers, to watch for deaths. Only [Segment.Close] or the death of its process ends it.
 type Segment struct {
-	view    view
-	failure atomic.Pointer[error] // what Err returns
-	pace    pace
-
-	label, path string
-	file        *shm.File
-	creator     *directory.Creator
-	watcher     *watcher
-	pool        pool
-	bell        doorbell
-	exits       *Queue
+	view    peer.View
+	peer    peer.Peer
+	spin    time.Duration
+	path    string
+	file    *shm.File
+	creator *directory.Creator
+	watcher *watch.Watcher
+	entries sleep.Entries
+	exits   *Queue
+	closing sync.Once
 
 	queuesMu sync.Mutex
 	queues   map[layout.Offset]*Queue
-
-	// sleepers is read-locked around each futex sleep on view, from before the sleeper's last look
-	// at Err. Close waits on it, because nothing could wake a sleeper once its page was replaced.
-	sleepers sync.RWMutex
-	closing  sync.Once
-}
-
-// view is a peer together with one of its two mappings of the segment. Callers
-// use one, which Close takes from under them; the watcher has the other.
-type view struct {
-	mem  *shm.Mapping
-	self layout.PeerID
-	seg  *Segment
 }
 
 // Open joins the segment with a name, and creates it if need be. The name "jobs" is the file
@@ -78,7 +68,7 @@ func Anonymous(opts ...Option) (*Segment, error) { return open(anonymousLabel, o
 // or the error is [io/fs.ErrPermission]. By default the mode of an [Anonymous] segment lets in every user.
 func FromFile(f *os.File, opts ...Option) (*Segment, error) {
 	if f == nil {
-		return nil, segmentError("FromFile", fault.Invalidf("the file is nil"))
+		return nil, peer.Labelled("FromFile", fault.Invalidf("the file is nil"))
 	}
 	s, err := open(labelOf(f.Name()), opts, func(shm.Settings) (*shm.File, error) { return shm.Inherit(f) })
 	if err == nil {
@@ -90,18 +80,18 @@ func FromFile(f *os.File, opts ...Option) (*Segment, error) {
 func open(label string, opts []Option, openFile func(shm.Settings) (*shm.File, error)) (*Segment, error) {
 	settings, err := settingsOf(opts)
 	if err != nil {
-		return nil, segmentError(label, err)
+		return nil, peer.Labelled(label, err)
 	}
 	file, err := openFile(settings.file)
 	if err != nil {
-		return nil, segmentError(label, err)
+		return nil, peer.Labelled(label, err)
 	}
-	s := &Segment{label: label, file: file, pace: settings.pace, queues: map[layout.Offset]*Queue{}}
+	s := &Segment{file: file, spin: settings.spin, queues: map[layout.Offset]*Queue{}}
+	s.peer.Label, s.peer.Interrupt = label, s.entries.Interrupt
 	if err := s.join(); err != nil {
 		file.Close()
-		return nil, segmentError(label, err)
+		return nil, peer.Labelled(label, err)
 	}
-	s.pool.prime(&s.view)
 	if err := s.Err(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
@@ -113,14 +103,44 @@ func (s *Segment) join() error {
 	if err != nil {
 		return err
 	}
-	s.view = view{mem: mem, seg: s}
-	if err = startWatcher(s); err != nil {
+	s.view = peer.View{Mem: mem, Peer: &s.peer}
+	if s.watcher, err = watch.Start(s.file, &s.view); err != nil {
 		mem.Unmap()
 		return err
 	}
-	s.creator = directory.NewCreator(mem, s.view.self)
+	s.creator = directory.NewCreator(mem, s.view.Self)
 	s.exits = s.bind(&mem.Header.ExitQueue, shm.ExitQueue)
+	s.entries.Open(&s.view)
 	return nil
+}
+
+// Bind returns the queue whose head is h, which must lie in s.
+func (s *Segment) Bind(h *Head) (*Queue, error) {
+	if err := s.Err(); err != nil {
+		return nil, err
+	}
+	if h != nil {
+		if at, ok := s.view.Mem.OffsetOf(&h.shared); ok {
+			return s.bind(&h.shared, at), nil
+		}
+	}
+	return nil, s.peer.Explain(fault.Invalidf("the queue's head must lie in this peer's memory, aligned to 8 bytes"))
+}
+
+// bind gives all of this peer's users of a head the same Queue, so that they share its doors.
+func (s *Segment) bind(head *layout.Head, at layout.Offset) *Queue {
+	s.queuesMu.Lock()
+	defer s.queuesMu.Unlock()
+	q := s.queues[at]
+	if q == nil {
+		q = &Queue{userHold: layout.Hold(s.view.Self) | layout.UserHold}
+		q.lock.List, q.lock.entries, q.lock.watcher = waitlist.New(&s.view, head, at), &s.entries, s.watcher
+		q.lock.pace = sleep.Pace{Limit: s.spin, Head: head, Header: s.view.Mem.Header}
+		q.name = sync.OnceValue(q.lock.Locate)
+		q.burst.Watch(head)
+		s.queues[at] = q
+	}
+	return q
 }
 
 // Remove takes away a segment's name, and refuses a file that is no segment.
@@ -131,7 +151,7 @@ func Remove(name string) error {
 		err = shm.Remove(path)
 	}
 	if err != nil {
-		return segmentError(labelOf(name), err)
+		return peer.Labelled(labelOf(name), err)
 	}
 	return nil
 }
@@ -147,7 +167,7 @@ func (s *Segment) File() (*os.File, error) {
 	}
 	f, err := s.file.Share()
 	if err != nil {
-		return nil, s.explain(err)
+		return nil, s.peer.Explain(err)
 	}
 	return f, nil
 }
@@ -159,8 +179,8 @@ func (s *Segment) Check() error {
 	s.queuesMu.Lock()
 	bound := slices.Collect(maps.Keys(s.queues))
 	s.queuesMu.Unlock()
-	if err := verify.Segment(s.view.mem, bound...); err != nil {
-		return s.explain(err)
+	if err := verify.Segment(s.view.Mem, bound...); err != nil {
+		return s.peer.Explain(err)
 	}
 	return s.Err()
 }
@@ -168,59 +188,10 @@ func (s *Segment) Check() error {
 // Err returns nil, [ErrClosed], or the first [ErrCorrupt] that this peer has
 // found. Either ends the peer's waits. It costs one load. A peer whose process
 // has run out of addresses may have to end itself, with an error that also matches [ErrNoSpace].
-func (s *Segment) Err() error {
-	if err := s.failure.Load(); err != nil {
-		return *err
-	}
-	return nil
-}
+func (s *Segment) Err() error { return s.peer.Err() }
 
-// closedFailure's address tells Close from damage.
-var closedFailure = ErrClosed
-
-func (s *Segment) closed() bool {
-	failure := s.failure.Load()
-	return failure == &closedFailure || failure == &errStranded
-}
-
-// explain turns a lower layer's error into the caller's, and remembers damage.
-// After Close the memory is all zeros, and no error that came from it means anything.
-func (s *Segment) explain(err error) error {
-	err = segmentError(s.label, err)
-	if errors.Is(err, ErrCorrupt) && s.failure.CompareAndSwap(nil, &err) {
-		s.pool.interrupt()
-	}
-	if s.closed() {
-		return s.Err()
-	}
-	return err
-}
-
-// report records a link that could not be followed, if err is not nil, for a caller that has no error to return.
-func (v *view) report(err error) {
-	if errors.Is(err, ErrNoSpace) {
-		v.strand()
-	} else if err != nil {
-		_ = v.seg.explain(err) // the caller will find it in Err
-	}
-}
-
-// reportUnlessFull is report for an allocation that the caller can do without.
-func (v *view) reportUnlessFull(err error) {
-	if !errors.Is(err, ErrNoSpace) {
-		v.report(err)
-	}
-}
-
-// shutOut ends this peer's waits, and takes the segment from under its callers.
-func (s *Segment) shutOut(failure *error) error {
-	s.failure.Store(failure)
-	s.pool.interrupt()
-	s.bell.interrupt()
-	s.sleepers.Lock()
-	defer s.sleepers.Unlock()
-	return s.view.mem.Detach()
-}
+// SpinLimit returns the limit of [WithSpin], for a primitive that does some spinning of its own.
+func (s *Segment) SpinLimit() time.Duration { return s.spin }
 
 // Close ends this peer. Its waits return [ErrClosed], and what it still holds is recovered as
 // after a death. Close may race with any call, and may be repeated. It never removes the name.
@@ -229,12 +200,12 @@ func (s *Segment) shutOut(failure *error) error {
 // while s is reachable, and code that races with Close must check [Segment.Err] before it trusts it.
 func (s *Segment) Close() (err error) {
 	s.closing.Do(func() {
-		if err = s.shutOut(&closedFailure); err != nil {
+		if err = s.view.ShutOut(peer.ByClose); err != nil {
 			// Running calls can still write, so the peer must stay alive until its process ends.
-			err = segmentError(s.label, err)
+			err = peer.Labelled(s.peer.Label, err)
 			return
 		}
-		s.watcher.stop()
+		s.watcher.Stop()
 		s.file.Close()
 	})
 	return err

@@ -7,8 +7,10 @@ import (
 
 	"github.com/waitq/waitq/asm"
 	"github.com/waitq/waitq/internal/arena"
+	"github.com/waitq/waitq/internal/futex"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // All is the count that wakes every waiter.
@@ -19,6 +21,8 @@ const (
 	wakePatience = 30 * time.Millisecond
 	// passOnPatience is the same for a leaving waiter, whose deadline may have passed.
 	passOnPatience = 5 * time.Millisecond
+	// passage is how long one that owes nothing waits for a wait or a wake to pass through.
+	passage = 5 * time.Microsecond
 )
 
 // A WakeOption changes whom a wake wakes, or how. The zero value does nothing.
@@ -74,26 +78,26 @@ func (q *Queue) WakeLocked(n int, opts ...WakeOption) int {
 	if n < 0 {
 		q.misuse("WakeLocked with a negative count")
 	}
-	q.race.Release()
+	q.lock.Race.Release()
 	asm.Fence() // K2: a waiter arms itself again without the lock
-	if !q.requireLock("WakeLocked") || !q.Active() {
+	if !q.requireLock("WakeLocked") || q.lock.Head.Count.Load() == 0 {
 		return 0
 	}
 	return q.wakeSlow(n, opts, true)
 }
 
-// wake is the waker's half of the handshake in [waiter.arm].
+// wake is the waker's half of the handshake in [arm].
 func (q *Queue) wake(n int, opts []WakeOption) int {
-	q.race.Release()
+	q.lock.Race.Release()
 	asm.Fence() // K2
-	if !q.Active() {
+	if q.lock.Head.Count.Load() == 0 {
 		return 0
 	}
 	return q.wakeSlow(n, opts, false)
 }
 
 func (q *Queue) wakeSlow(n int, opts []WakeOption, locked bool) (woken int) {
-	if q.seg.Err() != nil || q.noneArmed() {
+	if q.lock.Err() != nil || q.noneArmed() {
 		return 0
 	}
 	if !locked && !q.lockOrMark() {
@@ -106,28 +110,25 @@ func (q *Queue) wakeSlow(n int, opts []WakeOption, locked bool) (woken int) {
 	if !filtered {
 		opts = nil
 	}
-	r := rousal{view: q.view, count: 1}
-	if n >= All {
-		r.count = All
-	}
+	r := sleep.Rousal{View: q.lock.View, All: n >= All}
 	// Deferred, so that a panic in a filter leaves the queue sound.
 	defer func() {
 		if !locked {
-			q.release()
+			q.lock.Release()
 		}
-		r.flush()
+		r.Flush()
 		if sync && woken > 0 {
 			runtime.Gosched()
-			yieldCPU()
+			futex.Yield()
 		}
 	}()
-	woken = q.choose(&q.head.Ordinary, All, opts, &r)
+	woken = q.choose(&q.lock.Head.Ordinary, All, opts, &r)
 	// The broadcast word wakes every sleeper, so it serves only when all of them are chosen.
-	if !filtered && (n >= All || woken > 1 && q.head.Exclusive.First.Load() == 0) {
-		r.broadcast = q.head
+	if !filtered && (n >= All || woken > 1 && q.lock.Head.Exclusive.First.Load() == 0) {
+		r.Broadcast = q.lock.Head
 	}
-	woken += q.choose(&q.head.Exclusive, n, opts, &r)
-	q.purge()
+	woken += q.choose(&q.lock.Head.Exclusive, n, opts, &r)
+	q.lock.Purge()
 	return woken
 }
 
@@ -135,13 +136,13 @@ func (q *Queue) wakeSlow(n int, opts []WakeOption, locked bool) (woken int) {
 func (q *Queue) lockOrMark() (locked bool) {
 	// An earlier mark says that the holder has stalled, and a call that wakes twice must not wait twice
 	// for it. The mark is cleared before the waiters are poked, so it serves this wake as well.
-	if q.head.Attention.Load()&layout.Retest != 0 {
-		if locked = q.take(q.ownHold()); !locked {
-			q.ensure(layout.Retest)
+	if q.lock.Head.Attention.Load()&layout.Retest != 0 {
+		if locked = q.lock.Take(q.lock.OwnHold()); !locked {
+			q.lock.Ensure(layout.Retest)
 		}
-	} else if locked = q.lockBriefly(wakePatience); !locked {
-		q.mem.Header.Count(layout.EventMark)
-		q.request(layout.Retest)
+	} else if locked = q.lock.lockBriefly(wakePatience); !locked {
+		q.lock.Mem.Header.Count(layout.EventMark)
+		q.lock.Request(layout.Retest)
 	}
 	return locked
 }
@@ -149,8 +150,8 @@ func (q *Queue) lockOrMark() (locked bool) {
 // noneArmed says, without the lock, that every waiter has been woken already and has not yet run.
 // That is K3 too: a waiter that links or arms itself sets a cursor or Rewind before its fence.
 // Rewind is read first because it is cleared last, and Edits shows a rebuild, which empties the cursors.
-func (l *list) noneArmed() bool {
-	h := l.head
+func (q *Queue) noneArmed() bool {
+	h := q.lock.Head
 	edits := h.Edits.Load()
 	untidy := h.Attention.Load()&layout.Tidy != 0 // the holder who owes that may have gone
 	return !untidy && edits%2 == 0 && h.Rewind.Load() == layout.No &&
@@ -158,8 +159,8 @@ func (l *list) noneArmed() bool {
 }
 
 // choose is the one wake loop (K3). It marks the n oldest armed entries of a chain that pass filters.
-func (l *list) choose(chain *layout.Chain, n int, filters []WakeOption, r *rousal) (chosen int) {
-	h := l.head
+func (q *Queue) choose(chain *layout.Chain, n int, filters []WakeOption, r *sleep.Rousal) (chosen int) {
+	h := q.lock.Head
 	if h.Rewind.Load() != layout.No {
 		h.Ordinary.Cursor.Put(h.Ordinary.First.Load())
 		h.Exclusive.Cursor.Put(h.Exclusive.First.Load())
@@ -170,15 +171,15 @@ func (l *list) choose(chain *layout.Chain, n int, filters []WakeOption, r *rousa
 		return 0
 	}
 	// Woken entries keep their places. The cursor saves each wake from passing them all again.
-	l.walk(chain.Cursor.Load(), func(e arena.Entry) bool {
+	q.lock.Walk(chain.Cursor.Load(), func(e arena.Entry) bool {
 		traits := e.Traits.Load()
-		woke := mark(e, traits, filters, r)
+		woke := offer(e, traits, filters, r)
 		if woke {
 			chosen++
 		}
 		switch state := e.State.Load(); {
 		case state&layout.Waiting == 0 || woke && traits&layout.OneShot != 0:
-			l.unlink(e)
+			q.lock.Unlink(e)
 		case !state.Armed(traits) && chain.Cursor.Load() == e.Ref:
 			chain.Cursor.Put(e.Next.Load())
 			killpoint.At("wake/advanced")
@@ -188,40 +189,30 @@ func (l *list) choose(chain *layout.Chain, n int, filters []WakeOption, r *rousa
 	return chosen
 }
 
-// mark gives e a wake-up, if it is armed and passes filters.
-func mark(e arena.Entry, traits layout.Traits, filters []WakeOption, r *rousal) bool {
+// offer gives e a wake-up, if it is armed and passes filters.
+func offer(e arena.Entry, traits layout.Traits, filters []WakeOption, r *sleep.Rousal) bool {
 	state, wakeUp := e.State.Load(), layout.Woken
-	if !state.Armed(traits) {
-		return false
-	}
 	for i := range filters {
-		if !filters[i].admits(describeWaiter(state, traits, e.Key.Load())) {
+		if !state.Armed(traits) || !filters[i].admits(describeWaiter(state, traits, e.Key.Load())) {
 			return false
 		}
 		wakeUp |= layout.Picked
 	}
-	for ; state.Armed(traits); state = e.State.Load() {
-		if e.State.CompareAndSwap(state, state|wakeUp) {
-			killpoint.At("wake/chosen")
-			r.add(e, state)
-			return true
-		}
-	}
-	return false
+	return mark(e, traits, wakeUp, r)
 }
 
 // passOn gives a leaving waiter's n wake-ups to the next exclusive waiters. If
 // a filter picked it, nobody knows who else would do, so every waiter tests again.
-func (l *list) passOn(n int, picked bool, r *rousal) {
+func (q *Queue) passOn(n int, picked bool, r *sleep.Rousal) {
 	if n == 0 {
 		return
 	}
-	l.race.Release()
+	q.lock.Race.Release()
 	if picked {
-		l.walkAll(func(e arena.Entry) { r.poke(e) })
-	} else if l.choose(&l.head.Exclusive, n, nil, r) == 0 {
+		q.lock.WalkAll(func(e arena.Entry) { r.Poke(e) })
+	} else if q.choose(&q.lock.Head.Exclusive, n, nil, r) == 0 {
 		return
 	}
 	killpoint.At("wake/passed-on")
-	l.mem.Header.Count(layout.EventPassOn)
+	q.lock.Mem.Header.Count(layout.EventPassOn)
 }

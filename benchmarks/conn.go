@@ -42,7 +42,7 @@ func overSockets(j *job, n int) (conns []net.Conn) {
 }
 
 func overPipes(j *job, n int) (conns []net.Conn) {
-	s, size := j.open(), pipe.WithCapacity(64<<10)
+	s, size := j.open(), pipe.WithCapacity(4096)
 	for i := range n {
 		c := &pipeConn{
 			w: must(pipe.OpenWriter(s, fmt.Sprint(directions[j.index], i), size)),

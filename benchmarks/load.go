@@ -21,15 +21,15 @@ type effort struct{ held, between int }
 type picker func(draw int) locker
 
 func loadedLockRows() (rows []row) {
+	short, middling, long := effort{200, 1000}, effort{5000, 5000}, effort{100_000, 100_000}
 	for _, lock := range []struct {
 		name, peer string
 		open       func(*waitq.Segment) picker
 	}{
-		{"Mutex", "pthread_mutex", func(s *waitq.Segment) picker { return always(openMutex(s)) }},
+		{"Mutex", "pthread_mutex", onlyMutex},
 		{"RWMutex", "pthread_rwlock", mostlyRead},
 		{"Semaphore", "sem_t", func(s *waitq.Segment) picker { return always(permit{must(shmsync.OpenSemaphore(s, "lock", 2))}) }},
 	} {
-		short, middling, long := effort{200, 1000}, effort{5000, 5000}, effort{100_000, 100_000}
 		for _, c := range []struct {
 			effort
 			procs, each int
@@ -42,12 +42,18 @@ func loadedLockRows() (rows []row) {
 			})
 		}
 	}
-	return rows
+	return append(rows, row{
+		name: "Load/of=Mutex/work=20000-200000/procs=2x1/hogs=2", procs: 2, hogs: 2, length: loadLength,
+		sides:   append(alone(underLoad(onlyMutex, effort{20_000, 200_000}, 1)), side{name: "pthread_mutex", peer: "loaded-pthread_mutex"}),
+		targets: ratios("pthread_mutex", limits{wallTime: {}, p50Time: {}, p99Time: {}, cpuTime: {}}),
+	})
 }
 
 const loadLength = 500 * time.Millisecond
 
 func always(l locker) picker { return func(int) locker { return l } }
+
+func onlyMutex(s *waitq.Segment) picker { return always(openMutex(s)) }
 
 func mostlyRead(s *waitq.Segment) picker {
 	write, read := openWriteLock(s), openReadLock(s)

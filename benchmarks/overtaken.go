@@ -13,6 +13,7 @@ import (
 const overtakings unit = "most-overtaken"
 
 func overtakenRows() (rows []row) {
+	most := []target{{unit: overtakings, must: 10}}
 	for _, c := range []struct {
 		name          string
 		waiter, rival func(*waitq.Segment) locker
@@ -28,15 +29,18 @@ func overtakenRows() (rows []row) {
 	} {
 		rows = append(rows, row{
 			name: "Overtaken/of=" + c.name, procs: 1 + c.rivals, ops: 10,
-			sides: alone(overtaken(c.waiter, c.rival)), targets: []target{{unit: overtakings, must: 10}},
+			sides: alone(overtaken(c.waiter, c.rival, false)), targets: most,
+		}, row{
+			name: "Overtaken/of=" + c.name + "/cpus=1", procs: 1 + c.rivals, ops: 30, oneCPU: true,
+			sides: alone(overtaken(c.waiter, c.rival, true)), targets: most,
 		})
 	}
 	return rows
 }
 
-// overtaken counts the holds, of 1 ms each, that rivals begin during one
-// wait in a process whose only P is busy. It reports the most of any wait.
-func overtaken(waiter, rival func(*waitq.Segment) locker) workload {
+// overtaken counts the holds, of 1 ms each, that rivals begin during one wait: in a process
+// whose only P is busy, or else in an idle one whose CPU the rivals want. It reports the most of any wait.
+func overtaken(waiter, rival func(*waitq.Segment) locker, rivalsCompute bool) workload {
 	const starved = 500 * time.Millisecond // a wait that lasts so long is given up, and ends the sample
 	return func(j *job) func() {
 		s := j.open()
@@ -47,7 +51,11 @@ func overtaken(waiter, rival func(*waitq.Segment) locker) workload {
 				for shared.over.Load() == 0 {
 					check(lock.Lock(j.ctx))
 					shared.holds.Add(1)
-					nanosleep(time.Millisecond)
+					if rivalsCompute {
+						computeFor(time.Millisecond)
+					} else {
+						nanosleep(time.Millisecond)
+					}
 					lock.Unlock()
 				}
 			}
@@ -55,7 +63,9 @@ func overtaken(waiter, rival func(*waitq.Segment) locker) workload {
 		lock := waiter(s)
 		runtime.GOMAXPROCS(1)
 		return func() {
-			host.Compute(j.ctx, 3)
+			if !rivalsCompute {
+				host.Compute(j.ctx, 3)
+			}
 			var most int64
 			var err error
 			for i := 0; i < j.ops && err == nil; i++ {
@@ -63,6 +73,9 @@ func overtaken(waiter, rival func(*waitq.Segment) locker) workload {
 				// so that this is not preempted between reading the count and calling Lock.
 				for last := shared.holds.Load(); shared.holds.Load() == last; {
 					runtime.Gosched()
+				}
+				if rivalsCompute {
+					nanosleep(time.Microsecond) // and so does this, in the kernel
 				}
 				ctx, cancel := context.WithTimeout(j.ctx, starved)
 				before := shared.holds.Load()

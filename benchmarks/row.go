@@ -83,5 +83,5 @@ func ratios(beside string, l limits) (targets []target) {
 func rows() []row {
 	return slices.Concat(loadedLockRows(), serverRows(), bystanderRows(),
 		queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(),
-		costRows(), overtakenRows(), growthRows(), blockedRows(), untouchedRows())
+		costRows(), overtakenRows(), lineRows(), growthRows(), blockedRows(), untouchedRows())
 }

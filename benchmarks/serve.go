@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -9,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/waitq/waitq/asm"
 	"github.com/waitq/waitq/internal/clock"
 )
 
@@ -95,7 +97,7 @@ func askForEcho(conn net.Conn, buf []byte) {
 func answerEchoes(conn net.Conn, buf []byte) {
 	for {
 		n, err := conn.Read(buf)
-		if err == io.EOF {
+		if errors.Is(err, io.EOF) {
 			return
 		}
 		check(err)
@@ -105,12 +107,16 @@ func answerEchoes(conn net.Conn, buf []byte) {
 
 var garbage atomic.Pointer[[4096]byte]
 
+func computeFor(d time.Duration) {
+	for end := clock.Now().Add(d); clock.Now() < end; {
+		asm.Pause()
+	}
+}
+
 func doOtherWork() {
 	const stretch = 50 * time.Microsecond
 	for {
-		for end := clock.Now().Add(stretch); clock.Now() < end; {
-			work(1, 1000)
-		}
+		computeFor(stretch)
 		garbage.Store(new([4096]byte))
 		time.Sleep(stretch)
 	}

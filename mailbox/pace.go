@@ -2,17 +2,14 @@ package mailbox
 
 import (
 	"runtime"
-	"sync/atomic"
 	"time"
 	"unsafe"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/waitq/waitq/asm"
-	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/futex"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/prefetch"
 	"github.com/waitq/waitq/internal/shape"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // This file is only about speed. A cache line's trip between cores takes longer than the rest of a
@@ -27,8 +24,6 @@ const (
 	headStart = 4 * time.Microsecond
 	// worthwhile is how many slots a head start must gather to have paid.
 	worthwhile = 5
-	// maxFailures makes one wait in 512 try that, where it never pays.
-	maxFailures = 9
 
 	// A peer that loses a slot to a rival pauses, for longer each time that the rival took a slot every busyPace.
 	firstPause = time.Microsecond
@@ -45,46 +40,37 @@ func fetchCells(r *shape.Ring, at shape.Position) {
 // side is this peer's senders or its receivers.
 type side struct {
 	precedence.Line
-	ring *shape.Ring // where they take their slots
-
-	// Each head start that does not pay doubles the number of waits that go without one.
-	// These are only hints, so racing goroutines may overwrite each other's.
-	failures, skips atomic.Int32
+	ring       *shape.Ring // where they take their slots
+	headStarts sleep.Habit
 }
 
 // standBack comes before a wait on an empty ring. In a stream, spinning would take the ring's end from the
 // other side for every message. Where a request awaits its reply, no batch gathers, and it is soon given up.
 func (m *Mailbox) standBack(s *side) {
-	if skips := s.skips.Load(); skips > 0 {
-		s.skips.Store(skips - 1)
+	if !s.headStarts.Due() {
 		return
 	}
 	front := s.ring.Hints.Front.Load()
 	gathered := func(slots int) bool { return s.ring.Peek(front+shape.Position(slots-1)*shape.Step) != nil }
 	for spent := headStart; spent <= min(longestPause, m.obj.SpinLimit()); spent += headStart {
 		// The other side must not be left to run out of slots.
-		if pause(headStart); !gathered(int(spent/busyPace)) || gathered(m.box.Capacity/3+1) {
+		if sleep.Pause(headStart); !gathered(int(spent/busyPace)) || gathered(m.box.Capacity/3+1) {
 			break
 		}
 	}
-	failures := min(s.failures.Load()+1, maxFailures)
-	if gathered(worthwhile) {
-		failures = 0
-	}
-	s.failures.Store(failures)
-	s.skips.Store(1<<failures - 1)
+	s.headStarts.Forgive(3, gathered(worthwhile))
 }
 
 // giveWay is for a peer that has lost the slot at a position. Two that take turns are far slower than one alone.
 func (m *Mailbox) giveWay(r *shape.Ring, at shape.Position) {
 	for d := firstPause; d <= min(longestPause, m.obj.SpinLimit()/2); d *= 2 {
-		pause(d)
+		sleep.Pause(d)
 		before := at
 		if at = r.Hints.Front.Load(); at.Since(before) < int(d/busyPace) {
 			return
 		}
 		if m.crowded() { // the other side may be waiting for this very CPU
-			_, _ = unix.RawSyscallNoError(unix.SYS_SCHED_YIELD, 0, 0, 0)
+			futex.Yield()
 			return
 		}
 	}
@@ -99,10 +85,4 @@ func (m *Mailbox) crowded() bool {
 		}
 	}
 	return n > runtime.NumCPU()
-}
-
-func pause(d time.Duration) {
-	for end := clock.Now().Add(d); clock.Now() < end; {
-		asm.Pause()
-	}
 }

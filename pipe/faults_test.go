@@ -85,7 +85,12 @@ func TestStoppedReaderIsStillAReader(t *testing.T) {
 	w := s.writer()
 	r := s.block(s.start("reader"), s.readers.Queue, "read 3")
 	r.Stop()
-	assert.Equal(t, wrote(4096, context.DeadlineExceeded), wrote(w.WriteContext(s.soon(), []byte(strings.Repeat("a", 5000)))))
+	ctx, cancel := context.WithCancel(s.ctx)
+	result := make(chan string, 1)
+	go func() { result <- wrote(w.WriteContext(ctx, []byte(strings.Repeat("a", 5000)))) }()
+	testproc.Eventually(t, "the write waits for room", s.writers.Active)
+	cancel()
+	assert.Equal(t, wrote(4096, context.Canceled), <-result)
 	r.Continue()
 	r.Expect("aaa")
 }

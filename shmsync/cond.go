@@ -43,7 +43,7 @@ func OpenCond(s *waitq.Segment, name string, l Locker) (*Cond, error) {
 // The condition must change only under the lock. [waitq.Segment.Alive] does not, and a death between the test and
 // Wait does not end it. For such a condition use [waitq.Queue.WaitLocked] with [waitq.WatchExits].
 func (c *Cond) Wait(ctx context.Context) error {
-	return sleep(ctx, c.queue.NewEntry(waitq.Exclusive(), waitq.WatchExits()), c.lock)
+	return doze(ctx, c.queue.NewEntry(waitq.Exclusive(), waitq.WatchExits()), c.lock)
 }
 
 // Signal wakes the oldest waiter, if there is one. The caller need not hold the lock.
@@ -52,8 +52,8 @@ func (c *Cond) Signal() { c.queue.Wake() }
 // Broadcast wakes every waiter. The caller need not hold the lock.
 func (c *Cond) Broadcast() { c.queue.WakeAll() }
 
-// sleep queues e while held is still locked, so whoever next changes the condition finds it there.
-func sleep(ctx context.Context, e *waitq.Entry, held Locker) error {
+// doze queues e while held is still locked, so whoever next changes the condition finds it there.
+func doze(ctx context.Context, e *waitq.Entry, held Locker) error {
 	if err := e.Prepare(ctx); err != nil {
 		return err
 	}

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"runtime"
 	"time"
 
 	"github.com/waitq/waitq"
@@ -12,6 +11,7 @@ import (
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // gate is the line in front of an [RWMutex] or a [Semaphore]. Whoever cannot take the fast path
@@ -22,10 +22,12 @@ type gate struct {
 	drain  *waitq.Queue
 	line   *layout.Head // lock's
 	notice *fence.Notice
+	pace   *sleep.Pace
 }
 
 func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (g gate, err error) {
 	g.line, g.notice = shape.LineOf(lock), &ledger.Light
+	g.pace = &sleep.Pace{Limit: s.SpinLimit(), Head: g.line}
 	var lockErr, drainErr error
 	g.lock, lockErr = s.Bind(lock)
 	g.drain, drainErr = s.Bind(drain)
@@ -38,12 +40,13 @@ func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (
 // If ctx ends a wait, it returns that error even though cond may have come true since.
 func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption) error {
 	var stopSecondLook func() bool
-	announced, waited := false, false
+	announced, waited := false, !cond()
+	met := !waited || g.pace.InLine(sleep.Until(ctx), true, cond) // it waits for holders, as for a lock
 	err := g.drain.Wait(ctx, func() bool {
-		if cond() {
+		if met || cond() {
 			return true
 		}
-		if waited = true; announced || g.drain.Len() == 0 {
+		if announced || g.drain.Len() == 0 {
 			return false
 		}
 		announced = true
@@ -68,25 +71,18 @@ const (
 	patience = 35 * time.Millisecond
 	// impatience is the same once others are in line, since TryLock may then wait as well.
 	impatience = 5 * time.Millisecond
-	// passage is how long that takes a peer that stays on its CPU.
-	passage = 20 * time.Microsecond
 )
 
 // tryEnter takes the lock for a Try call, which must not fail just because another peer is
 // passing through. It gives up when that peer stays to wait, or when hopeless says so.
-func (g gate) tryEnter(hopeless func() bool) bool {
-	for start := clock.Now(); !g.lock.TryLock(); {
-		switch waited := clock.Now().Sub(start); {
-		case hopeless() || g.drain.Active() || waited > patience:
-			return false
-		case waited < passage:
-			runtime.Gosched()
-		default:
-			clock.Sleep(passage)
+func (g gate) tryEnter(hopeless func() bool) (entered bool) {
+	start, again := clock.Now(), false
+	sleep.Poll(patience, func() bool {
+		if again && g.line.Hungry.Load() != layout.No && clock.Now().Sub(start) > impatience {
+			return true
 		}
-		if g.line.Hungry.Load() != layout.No && clock.Now().Sub(start) > impatience {
-			return false
-		}
-	}
-	return true
+		again, entered = true, g.lock.TryLock()
+		return entered || hopeless() || g.drain.Active() || clock.Now().Sub(start) > patience
+	})
+	return entered
 }

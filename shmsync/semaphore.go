@@ -8,11 +8,12 @@ import (
 	"time"
 
 	"github.com/waitq/waitq"
-	"github.com/waitq/waitq/asm"
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/futex"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/shape"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // Semaphore is a fixed number of permits, which peers borrow and give back. A dead peer's come back by
@@ -88,6 +89,7 @@ func (s *Semaphore) acquireSlow(ctx context.Context, n int64) error {
 	if s.takeLeased(n) {
 		return nil
 	}
+	s.respectTenure(n)
 	if err := s.gate.lock.Lock(ctx); err != nil {
 		return err
 	}
@@ -102,6 +104,20 @@ func (s *Semaphore) acquireSlow(ctx context.Context, n int64) error {
 		s.Release(n)
 	}
 	return err
+}
+
+// respectTenure lets a new lease run for a while, if n permits cannot be had without it.
+func (s *Semaphore) respectTenure(n int64) {
+	left := clock.Time(s.shared.Leased.Load()).Add(min(tenure, s.object.SpinLimit())).Sub(clock.Now())
+	if left <= 0 || left > tenure || s.unclaimed(s.own.Account)-s.own.Total() >= n {
+		return
+	}
+	// Leases move this often only while permits are short, perhaps because a holder needs this very CPU.
+	if s.Available() < n {
+		futex.Yield()
+	} else {
+		sleep.Pause(left)
+	}
 }
 
 // TryAcquire takes n permits if they are free and no earlier request is waiting for permits.
@@ -190,10 +206,6 @@ func (s *Semaphore) unclaimed(own *shape.Account) int64 {
 
 // endLeases is G1.
 func (s *Semaphore) endLeases() {
-	leased, grace := clock.Time(s.shared.Leased.Load()), min(tenure, s.object.SpinLimit())
-	for clock.Now().Sub(leased).Abs() < grace {
-		asm.Pause()
-	}
 	for _, a := range s.shared.Holders.All() {
 		if a.Lease.Load() != 0 {
 			a.Lease.Store(0)

@@ -34,7 +34,7 @@ func OpenSleepTable(s *waitq.Segment, name string) (*SleepTable, error) {
 // [Cond.Wait], it may return early, takes held again before it returns,
 // and its condition must change only under held.
 func (t *SleepTable) Sleep(ctx context.Context, channel uint64, held Locker) error {
-	return sleep(ctx, t.buckets[shape.BucketOf(channel)].NewEntry(waitq.Key(channel), waitq.WatchExits()), held)
+	return doze(ctx, t.buckets[shape.BucketOf(channel)].NewEntry(waitq.Key(channel), waitq.WatchExits()), held)
 }
 
 // Wakeup wakes a channel's sleepers and no others, and returns how many it woke.

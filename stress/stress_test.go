@@ -48,7 +48,7 @@ func TestShortRun(t *testing.T) {
 	for _, s := range scenarios {
 		require.Regexp(t, `(?m)^ *`+regexp.QuoteMeta(s.name)+` +[1-9]\d* `, output, "the table counts its operations")
 	}
-	// Operations, cancellations, drains, kills, stops, doorbells and deaths.
+	// Operations, cancellations, drains, kills, stops, bells and deaths.
 	require.Regexp(t, `total( +[1-9]\d*){7} `, output)
 }
 

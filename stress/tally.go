@@ -37,7 +37,7 @@ func (t *tally) figures() []uint64 {
 
 func printTable(out io.Writer, scenarios []scenario, tallies []tally) {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', tabwriter.AlignRight)
-	fmt.Fprint(w, "\nscenario\toperations\tcancelled\tdrains\tkills\tstops\tdoorbell\t")
+	fmt.Fprint(w, "\nscenario\toperations\tcancelled\tdrains\tkills\tstops\tbell\t")
 	for e := range layout.EventCount {
 		fmt.Fprintf(w, "%s\t", e)
 	}

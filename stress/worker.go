@@ -27,7 +27,7 @@ const (
 	ledgerFD
 )
 
-// crowd is more goroutines than may sleep on threads, so the rest park behind the doorbell.
+// crowd is more goroutines than may sleep on threads, so the rest park behind the bell.
 const crowd = 20
 
 type order struct {

@@ -28,10 +28,10 @@ type Burst struct {
 	head  *layout.Head
 	began clock.Time // of the hold that is being timed, or zero
 
-	serving uint32 // the turn that it is overtaking
-	untimed int32  // holds to go before the next sample
-	stride  int32  // what untimed was at the last one
-	holds   int32  // up to then
+	serving layout.Ticket // the turn that it is overtaking
+	untimed int32         // holds to go before the next sample
+	stride  int32         // what untimed was at the last one
+	holds   int32         // up to then
 	sampled clock.Time
 
 	brief bool // the last hold that it timed was short
@@ -70,14 +70,14 @@ func (b *Burst) Overtake() bool {
 // Took counts a hold during the turn of serving.
 //
 //go:norace
-func (b *Burst) Took(serving uint32) {
+func (b *Burst) Took(serving layout.Ticket) {
 	if b.untimed--; b.untimed < 0 || serving != b.serving {
 		b.sample(serving)
 	}
 }
 
 //go:norace
-func (b *Burst) sample(serving uint32) {
+func (b *Burst) sample(serving layout.Ticket) {
 	now, stride := clock.Now(), int32(0)
 	b.holds += b.stride + 1
 	switch gap := now.Sub(b.sampled); {
@@ -114,7 +114,7 @@ func (b *Burst) Timing() bool { return b.began != 0 }
 func (b *Burst) Gave() {
 	began := b.began
 	b.began, b.brief = 0, began == 0 || clock.Now().Sub(began) < Long
-	if !b.brief {
+	if b.head.NoteHold(b.brief); !b.brief {
 		b.wary = true
 		b.end()
 	}
@@ -125,7 +125,7 @@ func (b *Burst) Gave() {
 //go:norace
 func (b *Burst) end() {
 	b.holds, b.stride, b.untimed = 0, 0, 0
-	if int32(b.head.Next.Load()-b.head.Serving.Load()) > 0 || b.head.Owner.Load() != 0 {
+	if b.head.Next.Load().Ahead(b.head.Serving.Load()) > 0 || b.head.Owner.Load() != 0 {
 		b.head.Hungry.Store(layout.Yes)
 	}
 }

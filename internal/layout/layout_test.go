@@ -65,7 +65,7 @@ func TestBitsAreAsDocumented(t *testing.T) {
 		"Bed": Bed, "OnWord": OnWord, "OnBroadcast": OnBroadcast, "OnTurn": OnTurn, "OnBell": OnBell,
 	})
 	rows = append(rows, bitRows(map[string]Traits{
-		"Exclusive": Exclusive, "Uninterruptible": Uninterruptible, "WatchExits": WatchExits, "OneShot": OneShot, "Persistent": Persistent,
+		"Exclusive": Exclusive, "Uninterruptible": Uninterruptible, "WatchExits": WatchExits, "OneShot": OneShot, "Persistent": Persistent, "Aloof": Aloof,
 	})...)
 	rows = append(rows, bitRows(map[string]Attention{
 		"CallNext": CallNext, "CallAll": CallAll, "CallParked": CallParked, "Tidy": Tidy, "Retest": Retest, "Retesting": Retesting,

@@ -6,15 +6,16 @@ import "sync/atomic"
 type Head struct {
 	Owner     Word64[Hold]
 	Attention Word32[Attention]
-	Hungry    Word32[Flag]  // a waiter must be overtaken no more, so newcomers take tickets
-	Next      atomic.Uint32 // the next ticket to give out
-	Serving   atomic.Uint32 // whose turn it is
-	Turn      atomic.Uint32 // the futex word on which ticket holders sleep
-	Died      Word32[Flag]  // Queue.OwnerDied
-	Light     Word32[Flag]  // some peer releases the lock without a fence
-	Yields    atomic.Uint32 // how many waits have given up their CPUs; only a hint
-	Parked    atomic.Uint32 // the last ticket whose holder parked to wait for its turn; only a hint
-	_         [20]byte
+	Hungry    Word32[Flag]   // a waiter must be overtaken no more, so newcomers take tickets
+	Next      Word32[Ticket] // the next ticket to give out
+	Serving   Word32[Ticket] // whose turn it is
+	Turn      atomic.Uint32  // the futex word on which ticket holders of earlier releases sleep
+	Died      Word32[Flag]   // Queue.OwnerDied
+	Light     Word32[Flag]   // some peer releases the lock without a fence
+	Yields    atomic.Uint32  // how many waits have given up their CPUs; only a hint
+	Parked    Word32[Ticket] // the last ticket whose holder does not sleep on Turn; only a hint
+	Brief     Word32[uint32] // see NoteHold
+	_         [16]byte
 
 	// Only the lock's holder writes the rest, apart from Stale, Rewind and Broadcast.
 	Count     Word32[uint32] // linked entries, abandoned ones included
@@ -29,6 +30,22 @@ type Head struct {
 	_         [8]byte
 }
 
+// NoteHold keeps a score of how long the lock's holds last. Only speed and order depend on it, so racing notes may be lost.
+// One long hold in five keeps it down, since a holder that loses its CPU makes a short one look long.
+func (h *Head) NoteHold(brief bool) {
+	old := min(h.Brief.Load(), 32)
+	score := max(old, 4) - 4
+	if brief {
+		score = min(old+1, 32)
+	}
+	if score != old {
+		h.Brief.Put(score)
+	}
+}
+
+// HoldsAreBrief reads that score.
+func (h *Head) HoldsAreBrief() bool { return h.Brief.Load() >= 8 }
+
 // ChainOf returns the chain for an entry with traits t.
 func (h *Head) ChainOf(t Traits) *Chain {
 	if t&Exclusive != 0 {
@@ -42,6 +59,25 @@ type Chain struct {
 	First, Last Word32[Ref]
 	Cursor      Word32[Ref] // unless Head.Rewind is set, no entry before this one is armed
 }
+
+// Ticket is a place in the line for a queue's lock. It wraps round.
+type Ticket uint32
+
+// Ahead returns how many tickets come before t, when it is serving's turn.
+func (t Ticket) Ahead(serving Ticket) int { return int(int32(t - serving)) }
+
+// Bits returns the futex bits that reach a holder of t on Head.Turn: its own, and that of all whose turn has come.
+func (t Ticket) Bits() uint32 { return 1<<(t%31) | 1<<31 }
+
+// Awaits is what a ticket holder sleeps for, in its entry's Key.
+type Awaits = uint64
+
+// The values of Awaits.
+const (
+	AwaitsRelease Awaits = iota // it has asked the lock's holder for a call
+	AwaitsTurn                  // it keeps its own time, and wants a call only at the front
+	AwaitsAtRest                // the same, but it will not look for a while unless it is told that the line has stalled
+)
 
 // Flag is a boolean word.
 type Flag uint32
@@ -73,11 +109,13 @@ type Attention uint32
 const (
 	CallNext   Attention = 1 << iota // wake the ticket holder whose turn it is
 	CallAll                          // wake every ticket holder that sleeps on Turn
-	CallParked                       // wake every ticket holder that is parked behind a Bell, by a search
+	CallParked                       // wake every other that awaits the release, by a search
 	Tidy                             // look at Stale
 	Retest                           // the mark of a wake that gave up: poke every waiter
 	Retesting                        // a holder has taken that mark, and has not finished
-	CallListed                       // wake those that are parked and on the Roll
+	CallListed                       // the same, for those that are on the Roll
+
+	Calls = CallNext | CallAll | CallParked | CallListed
 )
 
 // BlockEntries is the number of entries in a Block.
@@ -113,6 +151,9 @@ type Entry struct {
 	Block  Ref // the block that it is in
 }
 
+// Ticket returns the Order of a ticket holder.
+func (e *Entry) Ticket() Ticket { return Ticket(e.Order.Load()) }
+
 // Traits is how an entry waits.
 type Traits uint32
 
@@ -123,6 +164,7 @@ const (
 	WatchExits             // poked when a peer closes, not only when one dies
 	OneShot                // unlinked by the wake that chooses it
 	Persistent             // armed at all times
+	Aloof                  // a ticket holder that a Close need poke only if it may owe a call
 )
 
 // State is an entry's owner and what has happened to it. The owner is in the same word so
@@ -134,7 +176,7 @@ const (
 //	Held     the owner has that wake-up, and has not used it     owner    owner
 //	Picked   passing it on must poke all: a filter chose it      either   owner
 //	Spent    its wake-up is used, and it is not yet armed again  owner    owner
-//	Poked    test again: there was an exit or a mark             anyone   owner
+//	Poked    test again: an exit, a mark or a ticket's call      anyone   owner
 //	Stirred  look at the context and the segment, but not cond   owner    owner
 //	Bed      where the owner sleeps                              owner    owner
 //
@@ -161,7 +203,7 @@ const (
 	Awake       State = iota << bedShift
 	OnWord            // on the entry's word
 	OnBroadcast       // on that and on Head.Broadcast
-	OnTurn            // on Head.Turn
+	OnTurn            // on Head.Turn, in earlier releases
 	OnBell            // parked behind its peer's Bell
 
 	Bed State = 7 << bedShift

@@ -51,8 +51,8 @@ func (w *Word64[T]) Add(delta T) T { return T(w.v.Add(uint64(delta))) }
 // Set turns bits on.
 func (w *Word64[T]) Set(bits T) { w.v.Or(uint64(bits)) }
 
-// Clear turns bits off.
-func (w *Word64[T]) Clear(bits T) { w.v.And(^uint64(bits)) }
+// Clear turns bits off, and returns those of them that were on.
+func (w *Word64[T]) Clear(bits T) T { return T(w.v.And(^uint64(bits))) & bits }
 
 // Raise stores v, unless the word already holds as much.
 func (w *Word64[T]) Raise(v T) {

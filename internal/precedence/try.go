@@ -1,10 +1,9 @@
 package precedence
 
 import (
-	"runtime"
 	"time"
 
-	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // Patience is how long a Try call waits to see where an item goes. With a wake
@@ -13,22 +12,13 @@ const Patience = 10 * time.Millisecond
 
 // Persist is for a Try call that has failed. A claimant may yet give up and leave the item, so
 // the call must not report that there is none until that is so. It calls try while there is one.
-func Persist(there, try func() bool) bool {
-	var deadline clock.Time
-	for tries := 0; there(); tries++ {
-		switch now := clock.Now(); {
-		case tries == 0:
-			deadline = now.Add(Patience)
-		case now >= deadline:
-			return try()
-		case tries < 64:
-			runtime.Gosched()
-		default:
-			clock.Sleep(100 * time.Microsecond) // that peer needs a CPU, and does not know to wake this one
-		}
-		if try() {
+func Persist(there, try func() bool) (got bool) {
+	sleep.Poll(Patience, func() bool {
+		if !there() {
 			return true
 		}
-	}
-	return false
+		got = try()
+		return got
+	})
+	return got
 }

@@ -15,9 +15,9 @@ type bug struct {
 
 var bugs = []bug{
 	{
-		name: "no-retest-after-queueing", file: "wait.go",
+		name: "no-retest-after-queueing", file: "waitqueue_linux.go",
 		old:   "\tfor {\n\t\tif ended == nil {\n",
-		new:   "\tif ended == nil && !c.locked {\n\t\tsleep(b, waiters, spin)\n\t}\n\tfor {\n\t\tif ended == nil {\n",
+		new:   "\tif ended == nil && !c.locked {\n\t\tschedule(b, &first.lock.pace, spin, first.lock.Head, waiters...)\n\t}\n\tfor {\n\t\tif ended == nil {\n",
 		check: stress("plain-store"), complaint: lostWakeUp, cpus: 2,
 	},
 	{
@@ -26,34 +26,34 @@ var bugs = []bug{
 		check: stress("plain-store"), complaint: lostWakeUp, cpus: 2,
 	},
 	{
-		name: "no-passing-on", file: "waiter.go",
+		name: "no-passing-on", file: "waitqueue_linux.go",
 		old: "owed = last.Owed()", new: "owed = 0",
 		check: sweep("pass-on", "wake/passed-on"), complaint: `victim spared: stall(?s:.*)exclusive, asleep`,
 	},
 	{
-		name: "no-retest-after-death", file: "retire.go",
+		name: "no-retest-after-death", file: "internal/watch/retire.go",
 		old: "how == exitByDeath || owed", new: "owed",
 		check: sweep("wake-one", "lock/held"), complaint: `victim killed at lock/held #1.*: stall(?s:.*)exclusive, asleep`,
 	},
 	{
-		name: "no-repair", file: "lock.go",
+		name: "no-repair", file: "internal/waitlist/hold.go",
 		old: "l.rebuild()", new: "l.endEdit()",
 		check: sweep("wait", "link/joined"), complaint: `victim killed at link/joined #1(?s:.*)(belong to it|is wrong)`,
 	},
 	{
-		name: "no-owner-died", file: "lock.go",
+		name: "no-owner-died", file: "internal/waitlist/hold.go",
 		old: "h.Died.Store(layout.Yes)", new: "",
 		check: sweep("lock-holder", "takeover/flagged"), complaint: `victim killed at (?s:.*)OwnerDied does not say so`,
 	},
 	{
 		name: "wake-waits-for-stopped-peer", file: "wake_nr.go",
-		old: "q.lockBriefly(wakePatience)", new: "q.lockBriefly(Forever)",
+		old: "q.lock.lockBriefly(wakePatience)", new: "q.lock.lockBriefly(Forever)",
 		check: sweep("wake-one", "lock/held"), complaint: `victim stopped at lock/held #1: stall(?s:.*)waits for the lock`,
 	},
 	{
-		name: "live-holder-robbed", file: "lock.go",
-		old:   "case l.mem.Header.Alive(last.Peer()):",
-		new:   "case l.mem.Header.Alive(last.Peer()) && (last&layout.UserHold == 0 || l.head.Hungry.Load() == layout.No):",
+		name: "live-holder-robbed", file: "internal/waitlist/hold.go",
+		old:   "case l.Mem.Header.Alive(last.Peer()):",
+		new:   "case l.Mem.Header.Alive(last.Peer()) && (last&layout.UserHold == 0 || l.Head.Hungry.Load() == layout.No):",
 		check: stress("lock"), complaint: `exclusion: peer|does not hold the lock`,
 	},
 	noSecondLook("mutex"), noSecondLook("rwmutex"), noSecondLook("semaphore"),
@@ -63,7 +63,7 @@ var bugs = []bug{
 		check: stress("mutex", "-kill"), complaint: lostHint, cpus: 2, needs: host.CanRelease,
 	},
 	{
-		name: "no-patrol", file: "patrol.go",
+		name: "no-patrol", file: "internal/watch/patrol.go",
 		old: "!backstop.On(backstop.Patrol)", new: "!backstop.On(backstop.Patrol) || true",
 		check: stress("bystanders", "-kill", "-stop"), complaint: `stall: (?s:.*)dead, and not retired`, needs: canFreeze,
 	},
@@ -79,7 +79,7 @@ var bugs = []bug{
 	},
 	{
 		name: "try-lock-barges", file: "lock.go",
-		old: "!q.tryBriefly()", new: "!q.take(q.userHold)",
+		old: "!q.lock.tryBriefly(q.userHold)", new: "!q.lock.Take(q.userHold)",
 		check: stress("overtake-lock"), complaint: overtaken("TryLock"),
 	},
 	{

@@ -19,7 +19,7 @@ func TestEveryPatchApplies(t *testing.T) {
 
 func TestStalePatchIsRefused(t *testing.T) {
 	for _, old := range []string{"text that is not there", "func "} {
-		_, err := bug{file: "wait.go", old: old}.patched("../..")
+		_, err := bug{file: "waitqueue_linux.go", old: old}.patched("../..")
 		require.ErrorContains(t, err, "no longer applies")
 	}
 }

@@ -26,7 +26,7 @@ const (
 )
 
 // sleepPoints come just before a sleep.
-var sleepPoints = []killpoint.Name{"wait/asleep", "wait/parked", "ticket/asleep"}
+var sleepPoints = []killpoint.Name{"wait/asleep", "wait/parked"}
 
 // visit is the Nth time that a child reaches a point.
 type visit struct {

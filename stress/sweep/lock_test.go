@@ -57,7 +57,7 @@ func updateInSteps(v *actor) {
 	require.NoError(v, g.update(v.ctx, v.pause))
 }
 
-// The victim holds the lock while survivors queue for it. Beyond six, they park behind their doorbells.
+// The victim holds the lock while survivors queue for it. Beyond six, they park behind their bells.
 func holdLock(name string, waiters int, victim func(*actor)) scenario {
 	return scenario{
 		name: name, victim: victim, repair: repairGuarded, probe: probeGuarded,
@@ -154,7 +154,7 @@ var _ = register(scenario{
 	victim: func(v *actor) {
 		g := openGuarded(v.peer)
 		v.pause()
-		require.ErrorIs(v, g.Lock(v.cancelledAt("ticket/asleep")), context.Canceled)
+		require.ErrorIs(v, g.Lock(v.cancelledAt("wait/asleep")), context.Canceled)
 	},
 	play: func(s *stage) {
 		var ahead *call
@@ -172,7 +172,7 @@ var _ = register(scenario{
 	victim: func(v *actor) {
 		g := openGuarded(v.peer)
 		v.pause()
-		if err := g.update(v.cancelledAt("ticket/asleep"), nothing); err != nil {
+		if err := g.update(v.cancelledAt("wait/asleep"), nothing); err != nil {
 			require.ErrorIs(v, err, context.Canceled)
 		}
 	},

@@ -72,7 +72,7 @@ func waitAtCurtain(point killpoint.Name) {
 		curtain.RLock()
 		curtain.RUnlock() //nolint:staticcheck // only passes through
 	}
-	if point == "ticket/asleep" {
+	if point == "wait/asleep" {
 		if come := latecomer.Swap(nil); come != nil {
 			<-*come
 		}

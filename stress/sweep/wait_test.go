@@ -32,7 +32,7 @@ var _ = register(scenario{
 
 const victimKey = 1
 
-// The victim waits on two queues, so it parks behind its doorbell.
+// The victim waits on two queues, so it parks behind its bell.
 var _ = register(scenario{
 	name: "wait-any", repair: repairQueue, probe: probeQueue,
 	victim: func(v *actor) {

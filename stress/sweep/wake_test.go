@@ -46,7 +46,7 @@ var _ = register(scenario{
 	},
 })
 
-// A wake-all reaches sleepers on threads, goroutines behind the doorbell, and a channel.
+// A wake-all reaches sleepers on threads, goroutines behind the bell, and a channel.
 var _ = register(scenario{
 	name: "wake-all", repair: repairQueue, probe: probeQueue,
 	victim: func(v *actor) {

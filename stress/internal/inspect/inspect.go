@@ -46,7 +46,7 @@ func (s *Segment) Close() {
 // Count returns how often a rare path has been taken.
 func (s *Segment) Count(e layout.Event) uint64 { return s.mem.Header.Events[e].Load() }
 
-// Bells returns how often the peers' doorbells have been rung for a waiter, or by a Close.
+// Bells returns how often the peers' bells have been rung for a waiter, or by a Close.
 func (s *Segment) Bells() (rings uint64) {
 	for slot := range s.mem.Header.Cards {
 		if s.mem.Header.Cards[slot].Load() == 0 {
@@ -88,7 +88,7 @@ func (s *Segment) Alive(id waitq.PeerID) bool { return s.mem.Header.Alive(layout
 func (s *Segment) InLine(id waitq.PeerID) bool {
 	type ticket struct {
 		lock   layout.Offset
-		number uint32
+		number layout.Ticket
 	}
 	var own []ticket
 	placed, shown := false, map[ticket]int{}
@@ -97,7 +97,7 @@ func (s *Segment) InLine(id waitq.PeerID) bool {
 		if entry.State&layout.Waiting == 0 {
 			return
 		}
-		t := ticket{entry.LockOf, uint32(entry.Order)}
+		t := ticket{entry.LockOf, layout.Ticket(entry.Order)}
 		if shown[t]++; entry.State.Owner() == layout.PeerID(id) {
 			placed = placed || entry.Queue != 0 || entry.State&layout.Bed != layout.Awake
 			own = append(own, t)
@@ -107,7 +107,7 @@ func (s *Segment) InLine(id waitq.PeerID) bool {
 	return placed || slices.ContainsFunc(own, func(t ticket) bool {
 		head, err := s.mem.Head(t.lock)
 		return t.lock != 0 && err == nil && shown[t] == 1 &&
-			int32(t.number-head.Serving.Load()) >= 0 && int32(head.Next.Load()-t.number) > 0
+			t.number.Ahead(head.Serving.Load()) >= 0 && head.Next.Load().Ahead(t.number) > 0
 	})
 }
 

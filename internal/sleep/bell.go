@@ -1,0 +1,94 @@
+package sleep
+
+import (
+	"math/bits"
+	"runtime"
+	"sync"
+
+	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/futex"
+	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/liveness"
+	"github.com/waitq/waitq/internal/peer"
+)
+
+// Entries is a peer's entries, and its bell, which lets any number of them wait in Go's scheduler behind one thread.
+// A waker sets a bit for the entry, and one for its block, and rings. Bits can be set twice, so a peer that
+// finishes the work of a dead waker need not know how far that one got.
+type Entries struct {
+	pool
+	bell *layout.Bell
+}
+
+// Open sets e up for a peer that has just joined.
+func (e *Entries) Open(v *peer.View) {
+	e.mu.Lock()
+	card, err := liveness.Card(v.Mem, v.Self)
+	if e.view = v; err == nil {
+		e.bell, e.beds.answer = &card.Bell, sync.OnceFunc(func() { go e.answer() })
+		err = e.prime(card)
+	}
+	e.mu.Unlock()
+	v.ReportUnlessFull(err)
+}
+
+// answer runs from the first parking until Close.
+func (e *Entries) answer() {
+	e.view.Sleepers.RLock()
+	defer e.view.Sleepers.RUnlock()
+	for {
+		// Rings is read first, so a ring that deliver misses keeps the futex call from sleeping.
+		rings := e.bell.Rings.Load()
+		if e.view.Closed() {
+			return
+		}
+		// Like Go's poller, it looks again once the batch has run. Meanwhile a ring costs no system call.
+		if e.deliver() {
+			runtime.Gosched()
+		}
+		if e.bell.Rings.Load() != rings {
+			breathe(clock.Now())
+			continue
+		}
+		e.bell.Asleep.Store(1)
+		_ = futex.Wait(&e.bell.Rings, rings, futex.Any, clock.Never) // the loop looks again
+		e.bell.Asleep.Store(0)
+	}
+}
+
+// deliver signals every entry that has been rung for, and says whether there was one.
+func (e *Entries) deliver() (some bool) {
+	for i := range e.bell.Ready {
+		if e.bell.Ready[i].Load() == 0 {
+			continue
+		}
+		ready := e.bell.Ready[i].Swap(0)
+		e.mu.Lock()
+		blocks := e.blocks
+		e.mu.Unlock()
+		for some = true; ready != 0; ready &= ready - 1 {
+			for n := 64*i + bits.TrailingZeros64(ready); n < len(blocks); n += layout.BellBits {
+				for rung := blocks[n].shared.Ready.Swap(0) % (1 << layout.BlockEntries); rung != 0; rung &= rung - 1 {
+					blocks[n].sleepers[bits.TrailingZeros64(rung)].signal()
+				}
+			}
+		}
+	}
+	return some
+}
+
+// Interrupt makes every sleeper of this peer, and its bell, look at Err, which has just turned.
+func (e *Entries) Interrupt() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for b := e.busy; b != nil; b = b.next {
+		for i := range b.sleepers {
+			b.sleepers[i].stir()
+			b.sleepers[i].signal()
+		}
+	}
+	if e.bell != nil { // or else the peer is still joining
+		e.bell.Rings.Add(1)
+		futex.Wake(&e.bell.Rings, 1)
+	}
+}

@@ -1,0 +1,72 @@
+package sleep
+
+import (
+	"context"
+	"time"
+
+	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/peer"
+)
+
+// Bound is what can end a wait, apart from its condition.
+type Bound struct {
+	Ctx      context.Context
+	Deadline clock.Time
+	Stubborn bool // damage does not end it, only Close
+}
+
+// Until returns the bound that ends with ctx.
+func Until(ctx context.Context) Bound { return Bound{Ctx: ctx, Deadline: clock.Never} }
+
+// Within returns a bound that also ends d from now.
+func (b Bound) Within(d time.Duration) Bound {
+	b.Deadline = min(b.Deadline, clock.Now().Add(max(d, 0)))
+	return b
+}
+
+// Left returns what remains of d, from which the deadline was set.
+func (b Bound) Left(d time.Duration) time.Duration {
+	if b.Deadline == clock.Never {
+		return d
+	}
+	return max(b.Deadline.Sub(clock.Now()), 0)
+}
+
+// Err returns why a wait of p must end, or nil.
+func (b Bound) Err(p *peer.Peer) error {
+	if err := p.Err(); err != nil && (!b.Stubborn || p.Closed()) {
+		return p.Err()
+	}
+	if err := b.Ctx.Err(); err != nil {
+		return err
+	}
+	if b.Deadline != clock.Never && clock.Now() >= b.Deadline {
+		return context.DeadlineExceeded
+	}
+	return nil
+}
+
+func (b Bound) over(now clock.Time) bool { return now >= b.Deadline || b.Ctx.Err() != nil }
+
+// Receive waits in Go's scheduler for a value from ch. It knows nothing of Close, which must send one.
+func (b Bound) Receive(ch <-chan struct{}) error {
+	var expired <-chan time.Time
+	select {
+	case <-ch:
+		return nil
+	default:
+	}
+	if b.Deadline != clock.Never {
+		t := time.NewTimer(b.Deadline.Sub(clock.Now())) //nolint:forbidigo // only for parking, which nobody does in a bubble
+		defer t.Stop()
+		expired = t.C
+	}
+	select {
+	case <-ch:
+		return nil
+	case <-b.Ctx.Done():
+		return b.Ctx.Err()
+	case <-expired:
+		return context.DeadlineExceeded
+	}
+}

@@ -1,0 +1,121 @@
+package sleep
+
+import (
+	"context"
+	"os"
+	"runtime"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq/internal/layout"
+)
+
+// tries returns how many of 10,000 waits try a way of waiting whose outcomes come from paid.
+func tries(record func(*Habit, bool) bool, paid func(try int) bool) (tried int) {
+	var h Habit
+	for range 10_000 {
+		if h.Due() {
+			record(&h, paid(tried))
+			tried++
+		}
+	}
+	return tried
+}
+
+func forgive(h *Habit, paid bool) bool { return h.Forgive(3, paid) }
+
+func TestHabitGivesUpWhatDoesNotPayAndStillTriesAgain(t *testing.T) {
+	for _, record := range []func(*Habit, bool) bool{(*Habit).Record, forgive} {
+		assert.Equal(t, 10_000, tries(record, func(int) bool { return true }))
+		assert.InDelta(t, 10_000>>maxFailures, tries(record, func(int) bool { return false }), 12)
+		assert.Greater(t, tries(record, func(try int) bool { return try > 12 }), 8000)
+	}
+	oneInThree := func(try int) bool { return try%3 == 0 }
+	assert.Less(t, tries((*Habit).Record, oneInThree), 200)
+	assert.Equal(t, 10_000, tries(forgive, oneInThree))
+}
+
+// looks counts how often each way of staying awake tests a condition that stays false.
+func looks(p *Pace, b Bound) (n [3]int) {
+	never := func(way int) func() bool { return func() bool { n[way]++; return false } }
+	p.Spin(b, p.Limit, never(0))
+	p.Contend(b, never(1))
+	p.InLine(b, true, never(2))
+	return n
+}
+
+func TestWithoutASpinNothingStaysAwake(t *testing.T) {
+	assert.Zero(t, looks(&Pace{Head: new(layout.Head)}, Until(t.Context())))
+}
+
+func TestLimitBoundsALocksYields(t *testing.T) {
+	for limit, most := range map[time.Duration]int{DefaultSpin / 8: idleYields / 8, DefaultSpin: idleYields, time.Hour: idleYields} {
+		p, n := Pace{Limit: limit, Head: new(layout.Head)}, 0
+		assert.False(t, p.InLine(Until(t.Context()), true, func() bool { n++; return false }))
+		assert.Positive(t, n)
+		assert.LessOrEqual(t, n, most)
+	}
+}
+
+func TestLongSpinEndsWithItsContext(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	for _, n := range looks(&Pace{Limit: time.Hour, Head: new(layout.Head)}, Until(ctx)) {
+		assert.LessOrEqual(t, n, 16)
+	}
+}
+
+func TestOnlyBriefHoldsAreWaitedForWithoutATicket(t *testing.T) {
+	var head layout.Head
+	note := func(longEvery int) bool {
+		for i := 1; i <= 200; i++ {
+			head.NoteHold(i%longEvery != 0)
+		}
+		return head.HoldsAreBrief()
+	}
+	assert.False(t, head.HoldsAreBrief())
+	assert.True(t, note(10))
+	assert.False(t, note(2))
+	assert.False(t, note(1))
+}
+
+// Left to itself, Go would find the reader only when its monitor thread polls, every 10 ms.
+func TestAwaitPollerLetsANetworkReaderRun(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	r, w, err := os.Pipe()
+	require.NoError(t, err)
+	defer r.Close()
+	defer w.Close()
+	var read atomic.Int32
+	go func() {
+		for buf := []byte{0}; ; read.Add(1) {
+			if _, err := r.Read(buf); err != nil {
+				return
+			}
+		}
+	}()
+	const writes = 200
+	breaths := 0
+	for i := range int32(writes) {
+		_, err := w.Write([]byte{0})
+		require.NoError(t, err)
+		for ; read.Load() <= i; breaths++ {
+			awaitPoller()
+		}
+	}
+	assert.Less(t, breaths, 4*writes)
+}
+
+// A yield can outlast the 50 ms that a call without a context may take.
+func TestNearDeadlineIsSpunFor(t *testing.T) {
+	p, tests := Pace{Limit: time.Nanosecond, Head: new(layout.Head)}, 0
+	never := func() bool { tests++; return false }
+	p.InLine(Until(t.Context()), true, never)
+	require.Zero(t, tests, "this limit is too short for a single yield, but not for a spin")
+	p.InLine(Until(t.Context()).Within(30*time.Millisecond), true, never)
+	assert.Positive(t, tests)
+}

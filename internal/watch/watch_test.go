@@ -1,0 +1,26 @@
+package watch
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq/internal/peer"
+	"github.com/waitq/waitq/internal/shm"
+)
+
+// A ring is lost only if it falls between two steps of one system call, which no test can arrange.
+func TestWatcherListensToTheAlarmBeforeItComparesOtherWords(t *testing.T) {
+	file, err := shm.Anonymous(shm.Settings{MaxSize: 1 << 20})
+	require.NoError(t, err)
+	defer file.Close()
+	mem, err := file.Map()
+	require.NoError(t, err)
+	w, err := Start(file, &peer.View{Mem: mem, Peer: new(peer.Peer)})
+	require.NoError(t, err)
+	defer w.Stop()
+	targets, _ := w.look(nil)
+	assert.Same(t, &w.Mem.Header.Alarm, targets[0].Word)
+	assert.Same(t, &w.Mem.Header.Joins, targets[1].Word)
+}
