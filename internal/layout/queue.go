@@ -74,7 +74,7 @@ type Awaits = uint64
 
 // The values of Awaits.
 const (
-	AwaitsRelease Awaits = iota // it has asked the lock's holder for a call
+	AwaitsRelease Awaits = iota // it has asked the lock's holder for a call; earlier releases leave Key so
 	AwaitsTurn                  // it keeps its own time, and wants a call only at the front
 	AwaitsAtRest                // the same, but it will not look for a while unless it is told that the line has stalled
 )

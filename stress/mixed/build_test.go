@@ -14,8 +14,8 @@ import (
 	"github.com/waitq/waitq/internal/testproc"
 )
 
-// firstRelease is the commit whose processes must stay welcome.
-const firstRelease = "7d482f1571e9aac423b3da5419ba86657a1af32b"
+// releases are the commits whose processes must stay welcome: the first, and the last whose ticket holders slept on Head.Turn.
+var releases = map[string]string{"first": "7d482f1571e9aac423b3da5419ba86657a1af32b", "second": "c5fd051394a9167dab8f81a751d2cdc97810751a"}
 
 // A build is the worker, linked with one version of the library.
 type build struct{ name, program string }
@@ -29,14 +29,14 @@ func command(t *testing.T, dir string, argv ...string) error {
 	return nil
 }
 
-func buildBoth(t *testing.T) (released, current build) {
+func buildBoth(t *testing.T, release string) (released, current build) {
 	dir := t.TempDir()
 	archive, tree := filepath.Join(dir, "release.tar"), filepath.Join(dir, "release")
-	testproc.Need(t, "git, and the first release in its history", command(t, "../..", "git", "archive", "--prefix=release/", "-o", archive, firstRelease))
+	testproc.Need(t, "git, and the releases in its history", command(t, "../..", "git", "archive", "--prefix=release/", "-o", archive, releases[release]))
 	require.NoError(t, command(t, dir, "tar", "-xf", archive))
 	require.NoError(t, os.CopyFS(filepath.Join(tree, "worker"), os.DirFS("worker")))
 
-	released, current = build{"released", filepath.Join(dir, "released")}, build{"current", filepath.Join(dir, "current")}
+	released, current = build{release, filepath.Join(dir, "released")}, build{"current", filepath.Join(dir, "current")}
 	require.NoError(t, command(t, tree, "go", "build", "-trimpath", "-buildvcs=false", "-o", released.program, "./worker"))
 	require.NoError(t, command(t, ".", "go", "build", "-buildvcs=false", "-o", current.program, "./worker"))
 	return released, current

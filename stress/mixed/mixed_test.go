@@ -44,7 +44,13 @@ var primitives = []primitive{
 var victims = [][]int{{0}, {1}, {2}, {3}, {0, 1}, {2, 3}, {0, 3}, {2, 1}}
 
 func TestBuildsShareASegment(t *testing.T) {
-	released, current := buildBoth(t)
+	for release := range releases {
+		t.Run(release, func(t *testing.T) { share(t, release) })
+	}
+}
+
+func share(t *testing.T, release string) {
+	released, current := buildBoth(t, release)
 	for _, p := range primitives {
 		for _, builds := range [][2]build{{released, current}, {current, released}} {
 			t.Run(p.name+"/"+builds[0].name+"-creates", func(t *testing.T) {
@@ -142,7 +148,7 @@ func (r *trial) round(doomed []int, trapped bool) {
 	}
 }
 
-// awaitParked waits until each build among workers has more waiters than it has threads for.
+// awaitParked waits until each build among workers has parked a waiter.
 func (r *trial) awaitParked(workers []*process) {
 	for _, b := range r.builds {
 		own := slices.DeleteFunc(slices.Clone(workers), func(p *process) bool {

@@ -57,15 +57,21 @@ func updateInSteps(v *actor) {
 	require.NoError(v, g.update(v.ctx, v.pause))
 }
 
-// The victim holds the lock while survivors queue for it. Beyond six, they park behind their bells.
+// The victim holds the lock while survivors queue for it. Those after the fourth have another sleeper, and so park.
 func holdLock(name string, waiters int, victim func(*actor)) scenario {
 	return scenario{
 		name: name, victim: victim, repair: repairGuarded, probe: probeGuarded,
 		play: func(s *stage) {
 			s.resume()
 			var line []*call
-			for range waiters {
-				line = append(line, updater(s.ctx, s.join()))
+			idle, cancel := context.WithCancel(s.ctx)
+			defer cancel()
+			for i := range waiters {
+				p := s.join()
+				if i >= 4 {
+					p.start(func() error { return p.WaitExit(idle, p.Self()) })
+				}
+				line = append(line, updater(s.ctx, p))
 			}
 			s.finish()
 			s.succeed(append(line, updater(s.ctx, s.join()))...)

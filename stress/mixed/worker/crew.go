@@ -45,6 +45,9 @@ func work(path string, open primitive, index int) (err error) {
 		}
 		s, w := join(path, open, waitq.NoCreate(), pace)
 		c.peers, c.mend = append(c.peers, s), w.mend
+		if i%3 == 1 { // a peer's other sleepers then park
+			all.Go(func() { _ = s.WaitExit(ctx, s.Self()) })
+		}
 		for j := i; j < actorsEach; j += peersEach {
 			w, err := open(s) // goroutines that shared a handle might wait there, and not in the segment
 			exitOn(err)
