@@ -11,7 +11,7 @@ import (
 	"github.com/waitq/waitq/internal/sleep"
 )
 
-// This file lets any number of a peer's goroutines wait for a lock with one ticket (spin.go) and one thread.
+// This file lets any number of a peer's goroutines wait for a lock with one ticket (spin.go).
 
 // door admits one goroutine at a time, oldest first, to the peer's place in the line. The place is
 // kept while any wait at the door: the next may not run for a long time, and must not lose by that.
@@ -57,10 +57,7 @@ func (l *spinlock) acquire(b sleep.Bound, hold layout.Hold, p purpose) (err erro
 	if h.Hungry.Load() != layout.No && !l.ticketsWait() && l.overtake(h.Next.Load(), hold) {
 		return nil
 	}
-	if l.barge(hold) {
-		return nil
-	}
-	if !l.pace.Contend(b, func() bool { return l.barge(hold) }) {
+	if !l.barge(hold) && !l.pace.Contend(b, func() bool { return l.barge(hold) }) {
 		err = l.queueUp(b, hold, p)
 	}
 	// The release may have come only after the cancellation.
@@ -150,12 +147,13 @@ func (d *door) handOn(p purpose) {
 		d.place.member.Renew()
 	}
 	d.place.member.Answer(sleep.Crowd())
-	if d.sharers--; d.sharers > 0 && p == callerLocks {
-		d.place.keepTurn()
-	} else {
+	h := d.place.lock.Head
+	if d.sharers--; d.sharers <= 0 || p != callerLocks {
 		d.sharers = min(d.callers, mostSharers)
 		d.place.endTurn(true)
-		d.place.hold(d.place.lock.Head.Next.Add(1) - 1)
+		d.place.hold(h.Next.Add(1) - 1)
+	} else if d.place.mine.Ahead(h.Serving.Load()) <= 0 { // the next goroutine has the same turn
+		h.Hungry.Store(layout.No)
 	}
 }
 

@@ -33,8 +33,8 @@ import (
 const (
 	// moment is how long a turn may go unclaimed before those behind look into it.
 	moment = time.Millisecond
-	// farthest bounds the tickets that a holder counts ahead of it, and deepestRest the moments that it gives each.
-	farthest, deepestRest = 64, 16
+	// farthest bounds the tickets that a holder counts ahead of it. At rest it gives each this many moments.
+	farthest, rest = 64, 16
 
 	// tryPatience is how long TryLock waits for a lock that no caller has.
 	tryPatience = 40 * time.Millisecond
@@ -117,7 +117,7 @@ type place struct {
 	lock           *ticketLock
 	member         roll.Member // not Listed if the segment had no room
 	mine           layout.Ticket
-	rest           int // the moments that it gives each ticket ahead
+	settled        bool // it has looked once, and found the line moving or the lock held
 }
 
 // join takes a place for w. It is listed first, and for now as the front, so that nobody can skip the ticket that it gets.
@@ -132,7 +132,7 @@ func (p *place) join(l *ticketLock, w *sleep.Sleeper) {
 // hold records the ticket that has just been taken.
 func (p *place) hold(mine layout.Ticket) {
 	killpoint.At("ticket/taken")
-	p.mine, p.rest = mine, 1
+	p.mine, p.settled = mine, false
 	p.Order.Store(uint64(mine))
 }
 
@@ -178,15 +178,15 @@ func (p *place) awaitTurn(b sleep.Bound, hold layout.Hold) error {
 // may return early. It says whether the caller may overtake, because those ahead are late.
 func (p *place) moveUp(b sleep.Bound, serving layout.Ticket) (overtake bool) {
 	l, ahead, began := p.lock, p.mine.Ahead(serving), clock.Now()
-	if p.rest == 1 && l.pace.InLine(b, false, func() bool { return l.Head.Serving.Load() != serving }) {
+	if !p.settled && l.pace.InLine(b, false, func() bool { return l.Head.Serving.Load() != serving }) {
 		return false
 	}
 	wasFree, awaits := l.Available(), layout.AwaitsTurn
 	patience := moment * time.Duration(min(ahead, farthest))
-	if p.rest > 1 && !wasFree && p.member.Listed() {
-		patience, awaits = patience*time.Duration(p.rest), layout.AwaitsAtRest
+	if p.settled && !wasFree && p.member.Listed() {
+		patience, awaits = rest*patience, layout.AwaitsAtRest
 	}
-	p.rest = min(4*p.rest, deepestRest)
+	p.settled = true
 	over := p.awaitServing(b.Within(patience), awaits, serving)
 	free := l.Available()
 	if !over && free && !wasFree { // perhaps only just, and the turn is owed a whole moment
@@ -196,7 +196,7 @@ func (p *place) moveUp(b sleep.Bound, serving layout.Ticket) (overtake bool) {
 	switch {
 	case over:
 	case free:
-		p.rest = 1
+		p.settled = false
 		first, standing := l.miss(p.mine)
 		if first.Ahead(serving) <= 0 {
 			return standing == roll.Late && b.Err(l.Peer) == nil
@@ -220,7 +220,7 @@ func (p *place) awaitServing(b sleep.Bound, awaits layout.Awaits, serving layout
 	p.lock.Head.Parked.Put(p.lock.Head.Next.Load() - 1) // or an earlier release would not call it
 	for p.Key.Store(awaits); ; p.sleep(b) {
 		if p.State.Clear(layout.Poked) != 0 && awaits == layout.AwaitsAtRest {
-			p.rest = 1
+			p.settled = false
 			return true
 		}
 		if over = p.lock.Head.Serving.Load() != serving; over || b.Err(p.lock.Peer) != nil {
@@ -254,13 +254,6 @@ func (p *place) awaitRelease(b sleep.Bound) {
 func (p *place) sleep(b sleep.Bound) {
 	p.member.Answer(sleep.Crowd())
 	schedule(b, &p.lock.pace, 0, nil, p.Sleeper)
-}
-
-// keepTurn is for one that has got the lock, and leaves the same ticket to another goroutine.
-func (p *place) keepTurn() {
-	if h := p.lock.Head; p.mine.Ahead(h.Serving.Load()) <= 0 {
-		h.Hungry.Store(layout.No)
-	}
 }
 
 // endTurn gives up a ticket, with the lock or without it, and sees that the next holder is called.

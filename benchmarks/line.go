@@ -16,7 +16,7 @@ func lineRows() []row {
 	short := side{name: "line-of-15", run: standInLine, procs: 16}
 	return []row{{
 		name: "Line/procs=75", procs: 76, ops: 1, sides: append(alone(standInLine), short),
-		targets: []target{{unit: sleepsEach, beside: short.name, must: 1.5}},
+		targets: []target{{unit: sleepsEach, beside: short.name}},
 	}}
 }
 

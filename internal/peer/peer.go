@@ -37,16 +37,13 @@ type View struct {
 	*Peer
 }
 
-// An Ending is why a peer was shut out. Its address tells it from damage.
-type Ending *error
-
-// The endings.
+// Why a peer was shut out. Their addresses tell them from damage.
 var (
-	ByClose  Ending = new(fault.ErrClosed)
-	Stranded Ending = new(fmt.Errorf("%w: %w: its process had no addresses left for other peers' waiters", fault.ErrClosed, fault.ErrNoSpace))
+	ByClose  = new(fault.ErrClosed)
+	Stranded = new(fmt.Errorf("%w: %w: its process had no addresses left for other peers' waiters", fault.ErrClosed, fault.ErrNoSpace))
 )
 
-// Err returns nil, an Ending, or the first damage that was found.
+// Err returns nil, why the peer was shut out, or the first damage that was found.
 func (p *Peer) Err() error {
 	if err := p.failure.Load(); err != nil {
 		return *err
@@ -61,7 +58,7 @@ func (p *Peer) Closed() bool {
 }
 
 // ShutOut ends the peer's waits, and takes the segment from under its callers, whose view v is.
-func (v *View) ShutOut(why Ending) error {
+func (v *View) ShutOut(why *error) error {
 	v.failure.Store(why)
 	v.Interrupt()
 	v.Sleepers.Lock()

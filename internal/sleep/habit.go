@@ -1,10 +1,12 @@
 package sleep
 
 import (
+	"runtime"
 	"sync/atomic"
 	"time"
 
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/layout"
 )
 
 // This file remembers which ways of waiting pay.
@@ -64,4 +66,15 @@ func (h *hogMemory) met(now clock.Time, lost time.Duration) {
 	ban = min(max(8*ban, lost), longest)
 	h.length.Store(int64(ban))
 	h.until.Store(int64(now.Add(ban)))
+}
+
+// crowded says whether a segment has more peers than this process has CPUs, so that a yield is likely to help one of them.
+func crowded(h *layout.Header) bool {
+	spare := runtime.NumCPU()
+	for slot := 0; slot < len(h.Seats) && spare >= 0; slot++ {
+		if h.Seats[slot].Load() != 0 {
+			spare--
+		}
+	}
+	return spare < 0
 }

@@ -32,10 +32,10 @@ const (
 	DefaultSpin = 50 * time.Microsecond
 
 	firstSpin, longSpin    = time.Microsecond, 20 * time.Microsecond
-	blindTests, blindWaits = 16, 256
-	rounds, minYields      = 4, 16
+	blindTests, blindWaits = 16, 256 // a look that finds nothing runnable lets so many waits begin without another
+	rounds, minYields      = 4, 16   // of Gosched; of the CPU, to go round a crowd
 	idleYields, busyYields = 256, 48
-	unticketed             = 4 * time.Millisecond
+	unticketed             = 4 * time.Millisecond // the longest that Contend yields for
 
 	// How long a yield takes when another program has had a time slice, and when many have.
 	slice, longestYield = time.Millisecond, 50 * time.Millisecond

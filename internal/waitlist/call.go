@@ -43,7 +43,6 @@ func (l *List) Call(asked layout.Attention) {
 		ahead := e.Ticket().Ahead(serving)
 		if ahead <= 0 || asked&(layout.CallParked|layout.CallListed) != 0 && e.Key.Load() == layout.AwaitsRelease {
 			r.Poke(e)
-			e = arena.Entry{}
 		}
 		if ahead >= 0 && ahead < least { // one that was skipped may be stopped
 			foremost, least = e, ahead
@@ -54,7 +53,7 @@ func (l *List) Call(asked layout.Attention) {
 	} else {
 		l.Report(roll.Call(l.Mem, l.At, func(_ *layout.Listing, e arena.Entry) bool { visit(e); return true }))
 	}
-	if foremost.Entry != nil {
+	if foremost.Entry != nil && !foremost.State.Load().Roused() {
 		r.Poke(foremost)
 	}
 	r.Flush()

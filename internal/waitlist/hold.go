@@ -9,7 +9,7 @@ import (
 	"github.com/waitq/waitq/internal/sleep"
 )
 
-// This file is possession of the lock. The order in which waiters get it is the root's.
+// This file is possession of the lock; the root's spin.go is the order in which waiters get it.
 
 // OwnHold is what the lock's word holds while a wait or a wake of this peer has it.
 func (l *List) OwnHold() layout.Hold { return layout.Hold(l.Self) }

@@ -4,6 +4,7 @@ package watch
 import (
 	"errors"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -223,8 +224,8 @@ func (w *Watcher) look(targets []futex.Target) ([]futex.Target, clock.Time) {
 	h := w.Mem.Header
 	targets = append(targets, futex.On(&h.Alarm, h.Alarm.Load()), futex.On(&h.Joins, h.Joins.Load()), futex.On(&w.quit, 0))
 	// Each takes the peers after its own, in a circle, so that between them they cover a crowd.
-	before, after := make([]futex.Target, 0, watchWidth), make([]futex.Target, 0, watchWidth)
-	until, vacant := clock.Never, 0
+	var circle [2][]futex.Target // those after this peer, and those before
+	until, vacant, half := clock.Never, 0, 1
 	for slot := range h.Seats {
 		word := &h.Lives[slot][w.lane()].Word
 		target := futex.On(word, word.Load())
@@ -233,12 +234,9 @@ func (w *Watcher) look(targets []futex.Target) ([]futex.Target, clock.Time) {
 		// This second reading cannot be a flag that the slot's last peer left.
 		switch pulse := liveness.Read(&h.Lives[slot], w.lane()); {
 		case seat.Peer() == w.Self:
+			half = 0
 		case seated && pulse == liveness.Beating:
-			if slot < w.Self.Slot() && len(before) < watchWidth {
-				before = append(before, target)
-			} else if slot > w.Self.Slot() && len(after) < watchWidth {
-				after = append(after, target)
-			}
+			circle[half] = append(circle[half], target)
 		case seat != 0 && pulse == liveness.Silent:
 			w.examine(seat.Peer())
 			until = clock.Now().Add(silentPoll)
@@ -251,7 +249,8 @@ func (w *Watcher) look(targets []futex.Target) ([]futex.Target, clock.Time) {
 			}
 		}
 	}
-	return append(append(targets, after...), before[:min(len(before), watchWidth-len(after))]...), until
+	others := slices.Concat(circle[:]...)
+	return append(targets, others[:min(len(others), watchWidth)]...), until
 }
 
 // suspect starts an inquest on a peer whose thread has died, unless it has one.
