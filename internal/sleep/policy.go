@@ -35,7 +35,7 @@ const (
 	blindTests, blindWaits = 16, 256 // a look that finds nothing runnable lets so many waits begin without another
 	rounds, minYields      = 4, 16   // of Gosched; of the CPU, to go round a crowd
 	idleYields, busyYields = 256, 48
-	unticketed             = 4 * time.Millisecond // the longest that Contend yields for
+	unqueued, unticketed   = 8 * time.Millisecond, 4 * time.Millisecond // the longest that those rounds go on, and Contend's yields
 
 	// How long a yield takes when another program has had a time slice, and when many have.
 	slice, longestYield = time.Millisecond, 50 * time.Millisecond
@@ -58,7 +58,7 @@ type Pace struct {
 
 // Spin stays awake for a condition, for up to limit, and says whether done returned true.
 func (p *Pace) Spin(b Bound, limit time.Duration, done func() bool) bool {
-	return limit > 0 && p.stay.Due() && p.stay.Record(p.awake(b, limit, done))
+	return limit > 0 && p.stay.Due() && p.stay.Forgive(2, p.awake(b, limit, done))
 }
 
 //go:norace
@@ -79,7 +79,7 @@ func (p *Pace) awake(b Bound, limit time.Duration, done func() bool) bool {
 		}
 	}
 	// In a crowd of callers, the answer has come once they have all run. If not, its sender may need this CPU.
-	for round, end := 0, min(now.Add(slice), b.Deadline); runnable(now) > 0; round, now = round+1, clock.Now() {
+	for round, end := 0, min(now.Add(unqueued), b.Deadline); runnable(now) > 0; round, now = round+1, clock.Now() {
 		if round == rounds || now >= end || b.Ctx.Err() != nil {
 			return false
 		}

@@ -49,7 +49,7 @@ func countOf(s metrics.Sample) int64 {
 // Crowd returns how many goroutines would run on a P before one that is woken.
 func Crowd() int { return runnable(clock.Now()) }
 
-const breathEvery = time.Millisecond
+const breathEvery = 2 * time.Millisecond
 
 var breath struct {
 	sync.Mutex
@@ -57,7 +57,7 @@ var breath struct {
 }
 
 // breathe is for waits that keep ending awake. Go runs timers only when it schedules, and polls the network only when nothing is
-// runnable, Gosched's callers included. So while no P is idle, these waits all stand still for that every millisecond.
+// runnable, Gosched's callers included. So while no P is idle, these waits all stand still for that now and then.
 // It says whether it may have taken time.
 func breathe(now clock.Time) bool {
 	if int64(now) < breath.due.Load() || clock.Bubbled() {
