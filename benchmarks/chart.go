@@ -11,8 +11,8 @@ import (
 // chart draws our wall time over each rival's, on a logarithmic scale.
 func chart(verdicts []verdict) []byte {
 	const (
-		width, left, top, pitch = 900, 400, 56, 20
-		parity, decade          = 760.0, 150.0 // where 1× is, and how wide 10× is
+		width, left, top, pitch = 1000, 500, 56, 20
+		parity, decade          = 860.0, 150.0 // where 1× is, and how wide 10× is
 	)
 	bars := slices.DeleteFunc(slices.Clone(verdicts), func(v verdict) bool {
 		return v.of != ours || v.beside == "" || v.unit != wallTime
