@@ -63,18 +63,22 @@ func holdLock(name string, waiters int, victim func(*actor)) scenario {
 		name: name, victim: victim, repair: repairGuarded, probe: probeGuarded,
 		play: func(s *stage) {
 			s.resume()
-			var line []*call
+			var line, idlers []*call
 			idle, cancel := context.WithCancel(s.ctx)
 			defer cancel()
 			for i := range waiters {
 				p := s.join()
 				if i >= 4 {
-					p.start(func() error { return p.WaitExit(idle, p.Self()) })
+					idlers = append(idlers, p.start(func() error { return p.WaitExit(idle, p.Self()) }))
 				}
 				line = append(line, updater(s.ctx, p))
 			}
 			s.finish()
 			s.succeed(append(line, updater(s.ctx, s.join()))...)
+			cancel()
+			for _, idler := range idlers {
+				require.ErrorIs(s, idler.result(), context.Canceled)
+			}
 		},
 	}
 }
