@@ -135,7 +135,7 @@ func (s *Segment) bind(head *layout.Head, at layout.Offset) *Queue {
 	if q == nil {
 		q = &Queue{userHold: layout.Hold(s.view.Self) | layout.UserHold}
 		q.lock.List, q.lock.entries, q.lock.watcher = waitlist.New(&s.view, head, at), &s.entries, s.watcher
-		q.lock.pace = sleep.Pace{Limit: s.spin, Head: head, Header: s.view.Mem.Header}
+		q.lock.pace = sleep.Pace{Limit: s.spin, Head: head, Peers: s.view.Mem.Header.Seated}
 		q.name = sync.OnceValue(q.lock.Locate)
 		q.burst.Watch(head)
 		s.queues[at] = q

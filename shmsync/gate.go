@@ -27,7 +27,7 @@ type gate struct {
 
 func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (g gate, err error) {
 	g.line, g.notice = shape.LineOf(lock), &ledger.Light
-	g.pace = &sleep.Pace{Limit: s.SpinLimit(), Head: g.line}
+	g.pace = &sleep.Pace{Limit: s.SpinLimit(), Head: g.line, Peers: ledger.Used.Len}
 	var lockErr, drainErr error
 	g.lock, lockErr = s.Bind(lock)
 	g.drain, drainErr = s.Bind(drain)

@@ -46,6 +46,16 @@ func (h *Header) Alive(id PeerID) bool {
 	return h.Seats[id.Slot()].Load() == Seat(id) && id != 0 && id < 1<<peerBits
 }
 
+// Seated returns how many slots are taken.
+func (h *Header) Seated() (n int) {
+	for slot := range h.Seats {
+		if h.Seats[slot].Load() != 0 {
+			n++
+		}
+	}
+	return n
+}
+
 // Lanes is the number of words in a Life.
 const Lanes = 8
 

@@ -89,6 +89,6 @@ func (e *Entries) Interrupt() {
 	}
 	if e.bell != nil { // or else the peer is still joining
 		e.bell.Rings.Add(1)
-		futex.Wake(&e.bell.Rings, 1)
+		futex.Wake(&e.bell.Rings, futex.All) // damage may have given it to two peers
 	}
 }

@@ -1,15 +1,6 @@
 package sleep
 
-import (
-	"runtime"
-	"sync/atomic"
-	"time"
-
-	"github.com/waitq/waitq/internal/clock"
-	"github.com/waitq/waitq/internal/layout"
-)
-
-// This file remembers which ways of waiting pay.
+import "sync/atomic"
 
 // Habit tracks whether a way of waiting pays. Each failure doubles the number of waits that go without it.
 // Its words are only hints, so racing goroutines may overwrite each other's.
@@ -41,40 +32,4 @@ func (h *Habit) Forgive(n int32, paid bool) bool {
 		h.failures.Store(max(failures-1-n, 0))
 	}
 	return paid
-}
-
-// Drop goes without it for as long as after any number of failures.
-func (h *Habit) Drop() { h.skips.Store(1<<maxFailures - 1) }
-
-// hogs remembers that this process shares its CPUs with programs that do not sleep.
-var hogs hogMemory
-
-type hogMemory struct {
-	until  atomic.Int64 // the clock.Time before which nobody yields
-	length atomic.Int64 // the time.Duration of that ban
-}
-
-func (h *hogMemory) gone(now clock.Time) bool { return now >= clock.Time(h.until.Load()) }
-
-// met bans yielding. One slow yield may be chance, so the ban starts short, and grows if the next comes soon.
-func (h *hogMemory) met(now clock.Time, lost time.Duration) {
-	const longest = time.Second
-	ban := time.Duration(h.length.Load())
-	if now.Sub(clock.Time(h.until.Load())) > 4*lost {
-		ban = 0
-	}
-	ban = min(max(8*ban, lost), longest)
-	h.length.Store(int64(ban))
-	h.until.Store(int64(now.Add(ban)))
-}
-
-// crowded says whether a segment has more peers than this process has CPUs, so that a yield is likely to help one of them.
-func crowded(h *layout.Header) bool {
-	spare := runtime.NumCPU()
-	for slot := 0; slot < len(h.Seats) && spare >= 0; slot++ {
-		if h.Seats[slot].Load() != 0 {
-			spare--
-		}
-	}
-	return spare < 0
 }

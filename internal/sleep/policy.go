@@ -4,12 +4,13 @@
 //
 //	                          for a condition             for a lock
 //	at first                  spin for 1 µs               spin for 1 µs
-//	if goroutines want its P  let them run, four times    yield the CPU, 48 times
+//	if goroutines want its P  let them run, 16 times      yield the CPU, 48 times
 //	otherwise                 yield the CPU, for 50 µs    yield the CPU, 256 times
 //
 // A yield costs under a microsecond if nobody wants the CPU, and is the quickest way to a waker or a holder that does.
 // But it gives a whole time slice to a hog, a program that never sleeps. And a lock's waiter that has lost
 // its CPU is overtaken without limit unless it has a ticket, so where holds have been long it spins for 20 µs instead.
+// Letting goroutines run is only for a queue whose waits follow each other within 8 ms, and ends after as long.
 //
 // Then it sleeps. A peer's only sleeper gives up its P, and sleeps in the kernel on its entry's word.
 // Any others park in Go's scheduler, behind the peer's bell ([Entries]).
@@ -23,7 +24,6 @@ import (
 
 	"github.com/waitq/waitq/asm"
 	"github.com/waitq/waitq/internal/clock"
-	"github.com/waitq/waitq/internal/futex"
 	"github.com/waitq/waitq/internal/layout"
 )
 
@@ -33,12 +33,12 @@ const (
 
 	firstSpin, longSpin    = time.Microsecond, 20 * time.Microsecond
 	blindTests, blindWaits = 16, 256 // a look that finds nothing runnable lets so many waits begin without another
-	rounds, minYields      = 4, 16   // of Gosched; of the CPU, to go round a crowd
+	rounds, minYields      = 16, 16  // of Gosched; of the CPU, to go round a crowd
 	idleYields, busyYields = 256, 48
-	unqueued, unticketed   = 8 * time.Millisecond, 4 * time.Millisecond // the longest that those rounds go on, and Contend's yields
+	stayWorth, lineWorth   = 2, 3 // how many more failures a success makes up for
 
-	// How long a yield takes when another program has had a time slice, and when many have.
-	slice, longestYield = time.Millisecond, 50 * time.Millisecond
+	unqueued, unticketed = 8 * time.Millisecond, 4 * time.Millisecond // the longest that those rounds go on, and Contend's yields
+	longestYield         = 50 * time.Millisecond                      // when many other threads have each had a time slice
 
 	thrashing, longestBackoff = 500 * time.Nanosecond, 16 * time.Microsecond
 )
@@ -46,67 +46,67 @@ const (
 // Pace is what one peer has learned about waiting on one queue, and for its lock.
 // Its counts are only hints, so racing goroutines may overwrite each other's, unseen by the race detector.
 type Pace struct {
-	Limit  time.Duration // of WithSpin
-	Head   *layout.Head
-	Header *layout.Header // if nil, the segment counts as crowded
+	Limit time.Duration // of WithSpin
+	Head  *layout.Head
+	Peers func() int // how many may want the lock
 
 	stay, spin, line Habit
 	blind            int           // waits that may still begin without a look at the process
+	began            clock.Time    // the last wait that took a look
 	contended        clock.Time    // when Contend last ended
 	backoff          time.Duration // with which it began
 }
 
 // Spin stays awake for a condition, for up to limit, and says whether done returned true.
-func (p *Pace) Spin(b Bound, limit time.Duration, done func() bool) bool {
-	return limit > 0 && p.stay.Due() && p.stay.Forgive(2, p.awake(b, limit, done))
-}
-
+//
 //go:norace
-func (p *Pace) awake(b Bound, limit time.Duration, done func() bool) bool {
+func (p *Pace) Spin(b Bound, limit time.Duration, done func() bool) bool {
+	if limit <= 0 || !p.stay.Due() {
+		return false
+	}
 	maySpin := p.spin.Due()
 	if maySpin && p.blind > 0 { // the quickest hand-overs take less time than reading the clock
 		p.blind--
 		for range blindTests {
 			if asm.Pause(); done() {
-				return p.spin.Record(true)
+				return p.stay.Forgive(stayWorth, p.spin.Record(true))
 			}
 		}
 	}
+	// Goroutines that compute would keep this one from its queue for 10 ms each. Beside them, waits do not come briskly.
 	now := clock.Now()
-	if p.blind = 0; p.stay.Pays() && b.Deadline.Sub(now) > slice && breathe(now) {
-		if now = clock.Now(); done() {
-			return true
-		}
+	brisk, lap := now.Sub(p.began) < unqueued, Bound{Ctx: b.Ctx, Deadline: min(now.Add(unqueued), b.Deadline)}
+	if p.began, p.blind = now, 0; !brisk && runnable(now) > 0 {
+		return false
+	}
+	ok := false
+	if brisk && p.stay.Pays() && b.Deadline.Sub(now) > slice && breathe(now) {
+		now, ok = clock.Now(), done()
 	}
 	// In a crowd of callers, the answer has come once they have all run. If not, its sender may need this CPU.
-	for round, end := 0, min(now.Add(unqueued), b.Deadline); runnable(now) > 0; round, now = round+1, clock.Now() {
-		if round == rounds || now >= end || b.Ctx.Err() != nil {
-			return false
+	for round := 0; !ok && runnable(now) > 0; round, now = round+1, clock.Now() {
+		if round == rounds || lap.over(now) {
+			return p.stay.Forgive(stayWorth, false)
 		}
-		if runtime.Gosched(); done() || round > 0 && p.yield(b, 0, 1, done) {
-			return true
+		if runtime.Gosched(); done() || round > 0 && yield(lap, 0, 1, Crowd, done) {
+			return p.stay.Forgive(stayWorth, true)
 		}
 	}
-	p.blind = blindWaits
-	if !hogs.gone(now) {
-		return p.spin.Record(spin(b, limit, done))
-	}
-	return maySpin && p.spin.Record(spin(b, min(firstSpin, limit), done)) || p.yield(b, limit, minYields, done)
+	return p.stay.Forgive(stayWorth, ok || p.alone(b, now, limit, maySpin, done))
 }
 
-// yield makes least yields however long they take, since that time is other threads' work.
-func (p *Pace) yield(b Bound, limit time.Duration, least int, done func() bool) (ok bool) {
-	now, yields := clock.Now(), p.Head.Yields.Add(1)
-	for end := now.Add(limit); !ok && (now < end || least > 0) && hogs.gone(now) && !b.over(now); least-- {
-		before := now
-		futex.Yield()
-		now, ok = clock.Now(), done()
-		// Passing the CPU round a crowd of the queue's other waiters is slow too, but is no loss.
-		if lost := now.Sub(before); lost > slice && lost > slice*time.Duration(p.Head.Yields.Load()-yields+p.Head.Count.Load()) {
-			hogs.met(now, lost)
-		}
+// alone is Spin for one whose P nobody else wants.
+//
+//go:norace
+func (p *Pace) alone(b Bound, now clock.Time, limit time.Duration, maySpin bool, done func() bool) bool {
+	if p.blind = blindWaits; !hogs.gone(now) {
+		return p.spin.Record(spin(b, limit, done))
 	}
-	return ok
+	if maySpin && p.spin.Record(spin(b, min(firstSpin, limit), done)) {
+		return true
+	}
+	h, yields := p.Head, p.Head.Yields.Add(1)
+	return yield(b, limit, minYields, func() int { return int(h.Yields.Load() - yields + h.Count.Load()) }, done)
 }
 
 // Contend stays awake for a lock, without a ticket, and says whether try returned true.
@@ -132,7 +132,7 @@ func (p *Pace) InLine(b Bound, front bool, done func() bool) bool {
 	if p.Limit <= 0 || !front && Crowd() > 0 {
 		return false
 	}
-	ok := p.line.Due() && p.line.Forgive(3, p.persist(b, math.MaxInt64, true, done))
+	ok := p.line.Due() && p.line.Forgive(lineWorth, p.persist(b, longestYield, true, done))
 	if front && !ok {
 		p.Head.NoteHold(false)
 	}
@@ -140,24 +140,23 @@ func (p *Pace) InLine(b Bound, front bool, done func() bool) bool {
 }
 
 // persist gives a lock's holder the CPU. A line of sleepers feeds itself, since each turn then costs a wake-up.
-func (p *Pace) persist(b Bound, d time.Duration, mayYield bool, done func() bool) (ok bool) {
+func (p *Pace) persist(b Bound, d time.Duration, mayYield bool, done func() bool) bool {
 	now, yields := clock.Now(), time.Duration(idleYields)
-	if !mayYield || b.Deadline.Sub(now) < longestYield {
+	if !mayYield || !hogs.gone(now) || b.Deadline.Sub(now) < longestYield {
 		return spin(b, min(longSpin, p.Limit), done)
 	}
-	if b = b.Within(d); runnable(now) > 0 {
+	if runnable(now) > 0 {
 		yields = busyYields
 	}
-	for yields = yields * min(p.Limit, DefaultSpin) / DefaultSpin; !ok && mayYield && yields > 0 && !b.over(now); yields-- {
-		before := now
-		futex.Yield()
-		if now, ok = clock.Now(), done(); now.Sub(before) > slice && p.Header != nil && !crowded(p.Header) {
-			mayYield = false // it went to a hog
-			p.Head.Brief.Put(0)
-			p.line.Drop()
-		}
+	return yield(b.Within(d), 0, int(yields*min(p.Limit, DefaultSpin)/DefaultSpin), p.rivals, done)
+}
+
+// rivals takes no yield for lost where peers and runnable goroutines outnumber CPUs, since it may have gone to any of them.
+func (p *Pace) rivals() int {
+	if p.Peers()+Crowd() > runtime.NumCPU() {
+		return math.MaxInt32
 	}
-	return ok
+	return 0
 }
 
 // beds counts a peer's sleepers.

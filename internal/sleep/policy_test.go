@@ -2,6 +2,7 @@ package sleep
 
 import (
 	"context"
+	"math"
 	"os"
 	"runtime"
 	"sync/atomic"
@@ -11,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/layout"
 )
 
@@ -39,6 +41,12 @@ func TestHabitGivesUpWhatDoesNotPayAndStillTriesAgain(t *testing.T) {
 	assert.Equal(t, 10_000, tries(forgive, oneInThree))
 }
 
+// paceOf returns a fresh Pace in a segment so crowded that a lock's yields meet no hog.
+func paceOf(limit time.Duration) *Pace {
+	hogs.until.Store(0)
+	return &Pace{Limit: limit, Head: new(layout.Head), Peers: func() int { return math.MaxInt }}
+}
+
 // looks counts how often each way of staying awake tests a condition that stays false.
 func looks(p *Pace, b Bound) (n [3]int) {
 	never := func(way int) func() bool { return func() bool { n[way]++; return false } }
@@ -49,12 +57,12 @@ func looks(p *Pace, b Bound) (n [3]int) {
 }
 
 func TestWithoutASpinNothingStaysAwake(t *testing.T) {
-	assert.Zero(t, looks(&Pace{Head: new(layout.Head)}, Until(t.Context())))
+	assert.Zero(t, looks(paceOf(0), Until(t.Context())))
 }
 
 func TestLimitBoundsALocksYields(t *testing.T) {
 	for limit, most := range map[time.Duration]int{DefaultSpin / 8: idleYields / 8, DefaultSpin: idleYields, time.Hour: idleYields} {
-		p, n := Pace{Limit: limit, Head: new(layout.Head)}, 0
+		p, n := paceOf(limit), 0
 		assert.False(t, p.InLine(Until(t.Context()), true, func() bool { n++; return false }))
 		assert.Positive(t, n)
 		assert.LessOrEqual(t, n, most)
@@ -64,7 +72,7 @@ func TestLimitBoundsALocksYields(t *testing.T) {
 func TestLongSpinEndsWithItsContext(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	for _, n := range looks(&Pace{Limit: time.Hour, Head: new(layout.Head)}, Until(ctx)) {
+	for _, n := range looks(paceOf(time.Hour), Until(ctx)) {
 		assert.LessOrEqual(t, n, 16)
 	}
 }
@@ -112,10 +120,62 @@ func TestAwaitPollerLetsANetworkReaderRun(t *testing.T) {
 
 // A yield can outlast the 50 ms that a call without a context may take.
 func TestNearDeadlineIsSpunFor(t *testing.T) {
-	p, tests := Pace{Limit: time.Nanosecond, Head: new(layout.Head)}, 0
+	p, tests := paceOf(time.Nanosecond), 0
 	never := func() bool { tests++; return false }
 	p.InLine(Until(t.Context()), true, never)
 	require.Zero(t, tests, "this limit is too short for a single yield, but not for a spin")
 	p.InLine(Until(t.Context()).Within(30*time.Millisecond), true, never)
 	assert.Positive(t, tests)
+}
+
+// Each goroutine that computes would keep it from its queue for 10 ms, while later waiters went ahead.
+func TestOnlyBriskWaitsLetGoroutinesRunBeforeTheyQueue(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	ctx := t.Context()
+	go func() {
+		for ctx.Err() == nil {
+			runtime.Gosched()
+		}
+	}()
+	stays := func(lastBegan clock.Time) bool {
+		p := paceOf(DefaultSpin)
+		p.began = lastBegan
+		census.stale.Store(0)
+		return p.Spin(Until(ctx), p.Limit, func() bool { return true })
+	}
+	assert.False(t, stays(0))
+	assert.False(t, stays(clock.Now().Add(-unqueued)))
+	assert.Eventually(t, func() bool { return stays(clock.Now()) }, time.Minute, time.Millisecond) // unless it loses its CPU
+}
+
+func TestBanOnYieldingGrowsOnlyWithStallsThatFollowIt(t *testing.T) {
+	const ms = clock.Time(time.Millisecond)
+	var h hogMemory
+	for _, stall := range []struct {
+		why               string
+		began, end, until clock.Time
+	}{
+		{"the first", 1000, 1003, 1006},
+		{"another thread saw the same", 1001, 1004, 1006},
+		{"straight after the ban", 1007, 1010, 1034},
+		{"long after", 2000, 2003, 2006},
+	} {
+		h.met(stall.began*ms, stall.end*ms)
+		assert.False(t, h.gone(stall.until*ms-1), stall.why)
+		assert.True(t, h.gone(stall.until*ms), stall.why)
+	}
+}
+
+func TestSlowYieldIsAHogsOnlyIfNoOthersExplainIt(t *testing.T) {
+	for others, hog := range map[int]bool{0: true, math.MaxInt32: false} {
+		hogs.until.Store(0)
+		tests := 0
+		yield(Until(t.Context()), 0, 3, func() int { return others }, func() bool {
+			tests++
+			Pause(2 * slice) // counts towards the next yield
+			return false
+		})
+		assert.Equal(t, hog, hogs.until.Load() != 0)
+		assert.Equal(t, hog, tests < 3)
+	}
 }

@@ -18,21 +18,26 @@ import (
 var census = struct {
 	sync.Mutex
 	samples  [3]metrics.Sample
-	stale    atomic.Int64 // the clock.Time at which to count again
-	runnable atomic.Int64 // for each P, rounded up
-	full     atomic.Bool  // no P is idle
+	interval time.Duration // between the last count and the next
+	stale    atomic.Int64  // the clock.Time at which to count again
+	runnable atomic.Int64  // for each P, rounded up
+	full     atomic.Bool   // no P is idle
 }{samples: [3]metrics.Sample{
 	{Name: "/sched/goroutines/runnable:goroutines"}, {Name: "/sched/goroutines/running:goroutines"}, {Name: "/sched/gomaxprocs:threads"},
 }}
 
-// runnable returns how many goroutines wait for each P. Counting takes the scheduler's lock, so it gets a 16th of the time.
+// runnable returns how many goroutines wait for each P. Counting takes the scheduler's lock, so it gets a 16th
+// of the time, and less and less while it finds none.
 func runnable(now clock.Time) int {
 	if c := &census; int64(now) >= c.stale.Load() && c.TryLock() {
 		metrics.Read(c.samples[:])
 		waiting, running, ps := countOf(c.samples[0]), countOf(c.samples[1]), countOf(c.samples[2])
 		c.runnable.Store((waiting + ps - 1) / ps)
 		c.full.Store(waiting+running >= ps)
-		c.stale.Store(int64(now.Add(min(16*clock.Now().Sub(now), 50*time.Microsecond))))
+		if c.interval = min(2*c.interval, time.Millisecond); waiting > 0 || c.interval == 0 {
+			c.interval = min(16*clock.Now().Sub(now), 50*time.Microsecond)
+		}
+		c.stale.Store(int64(now.Add(c.interval)))
 		c.Unlock()
 	}
 	return int(census.runnable.Load())
