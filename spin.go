@@ -33,8 +33,9 @@ import (
 const (
 	// moment is how long a turn may go unclaimed before those behind look into it.
 	moment = time.Millisecond
-	// farthest bounds the tickets that a holder counts ahead of it. At rest it gives each this many moments.
-	farthest, rest = 64, 16
+	// A holder sleeps for a moment for each ticket ahead, up to farthest, or for more at rest. Earlier
+	// releases may not end a rest, so the longest is short of roll.Grace.
+	farthest, rest, longestRest = 64, 16, 192
 
 	// tryPatience is how long TryLock waits for a lock that no caller has.
 	tryPatience = 40 * time.Millisecond
@@ -181,13 +182,15 @@ func (p *place) moveUp(b sleep.Bound, serving layout.Ticket) (overtake bool) {
 	if !p.settled && l.pace.InLine(b, false, func() bool { return l.Head.Serving.Load() != serving }) {
 		return false
 	}
-	wasFree, awaits := l.Available(), layout.AwaitsTurn
-	patience := moment * time.Duration(min(ahead, farthest))
-	if p.settled && !wasFree && p.member.Listed() {
-		patience, awaits = rest*patience, layout.AwaitsAtRest
+	if p.settled {
+		l.Head.Attention.Set(layout.CallNext) // before the look at the lock, so that a rest does not outlast the line
+	}
+	wasFree, moments, awaits := l.Available(), min(ahead, farthest), layout.AwaitsTurn
+	if p.settled && !wasFree && p.member.Listed() && l.Mem.Header.Indexed(l.Head.Owner.Load().Peer()) {
+		moments, awaits = min(rest*moments, longestRest), layout.AwaitsAtRest
 	}
 	p.settled = true
-	over := p.awaitServing(b.Within(patience), awaits, serving)
+	over := p.awaitServing(b.Within(moment*time.Duration(moments)), awaits, serving)
 	free := l.Available()
 	if !over && free && !wasFree { // perhaps only just, and the turn is owed a whole moment
 		over = p.awaitServing(b.Within(moment), layout.AwaitsTurn, serving)
@@ -234,7 +237,7 @@ func (p *place) awaitServing(b sleep.Bound, awaits layout.Awaits, serving layout
 func (p *place) awaitRelease(b sleep.Bound) {
 	h, header := p.lock.Head, p.lock.Mem.Header
 	holder, call := h.Owner.Load().Peer(), layout.CallListed
-	if !p.member.Listed() || !header.Indexed(holder) {
+	if !p.member.Listed() || header.Alive(holder) && !header.Indexed(holder) {
 		call = layout.CallParked
 	}
 	p.Key.Store(layout.AwaitsRelease)

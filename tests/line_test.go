@@ -3,6 +3,7 @@ package tests
 import (
 	"context"
 	"fmt"
+	"sync"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -128,15 +129,50 @@ func TestSkippedHolderThatIsStoppedDoesNotHideTheForemost(t *testing.T) {
 	resume(append(skipped, p), append(skippedCalls, c))
 }
 
-// releasingContext is cancelled, and has the lock released, in the middle of a Lock that has not yet taken a ticket.
+// The release that ended the last turn has used up the request for a call, and no other ticket holder will make one.
+func TestHolderThatRestsBehindGivenUpTicketsAsksForACall(t *testing.T) {
+	w := newWorld(t, processes)
+	h := headOf(w.q)
+	h.Next.Add(3)
+	line, calls := w.stoppedLine(1)
+	h.Attention.Store(0)
+	listOf(w.q).Call(layout.CallListed)
+	line[0].Continue()
+	w.eventually("it has asked", func() bool { return h.Attention.Load()&layout.CallNext != 0 })
+	w.q.Unlock()
+	allReturn(nil, calls...)
+}
+
+// Only a holder of the first release needs a request that makes it search every waiter in the segment.
+func TestReleaseAtAnyMomentOfALockStartsNoSearch(t *testing.T) {
+	w := newWorld(t, processes)
+	h, waiter := headOf(w.q), queue(t, open(t, w.config.Path, waitq.WithSpin(0)), "jobs")
+	for look, inTime := 2, true; inTime; look++ {
+		require.NoError(t, w.q.Lock(w.ctx))
+		h.Next.Add(1)
+		var unlock sync.Once
+		inTime = false
+		ctx := &releasingContext{Context: w.ctx, at: look, release: func() { unlock.Do(func() { inTime = true; w.q.Unlock() }) }}
+		locked := spawn(func() error { return waiter.Lock(ctx) })
+		w.eventually("it has the lock, or awaits the release", func() bool {
+			return h.Owner.Load().Peer() != layout.PeerID(w.seg.Self()) || awaiting(w.q, layout.AwaitsRelease) == 1
+		})
+		unlock.Do(w.q.Unlock)
+		require.NoError(t, receive(t, locked))
+		require.Zero(t, h.Attention.Load()&layout.CallParked, "released at look %d", look)
+		waiter.Unlock()
+	}
+}
+
+// releasingContext has the lock released in the middle of a Lock, at one of its looks at the context.
 type releasingContext struct {
 	context.Context
-	looks   int
-	release func()
+	looks, at int
+	release   func()
 }
 
 func (c *releasingContext) Err() error {
-	if c.looks++; c.looks == 2 {
+	if c.looks++; c.looks == c.at {
 		c.release()
 		return nil
 	}
@@ -147,6 +183,6 @@ func TestLockThatIsStillAwakeTakesNothingReleasedAfterItsCancellation(t *testing
 	w := newWorld(t, goroutines)
 	require.NoError(t, w.q.Lock(w.ctx))
 	ctx, cancel := context.WithCancel(w.ctx)
-	assert.Equal(t, context.Canceled, w.q.Lock(&releasingContext{Context: ctx, release: func() { cancel(); w.q.Unlock() }}))
+	assert.Equal(t, context.Canceled, w.q.Lock(&releasingContext{Context: ctx, at: 2, release: func() { cancel(); w.q.Unlock() }}))
 	assert.Zero(t, w.q.Holder())
 }
