@@ -262,10 +262,9 @@ func (q *Queue) leave(w *sleep.Sleeper, locked bool) {
 	if w.Traits.Load()&layout.Exclusive != 0 {
 		owed = last.Owed()
 	}
-	take := func() bool { return l.Take(l.OwnHold()) }
 	switch {
 	case owed == 0 && w.Queue.Load() == 0:
-	case locked || take() || l.pace.Contend(sleep.Until(context.Background()).Within(passage), take) || owed > 0 && l.lockBriefly(passOnPatience):
+	case locked || l.Take(l.OwnHold()) || owed > 0 && l.lockBriefly(passOnPatience):
 		r := sleep.Rousal{View: l.View}
 		if w.Queue.Load() != 0 {
 			l.Unlink(w.Entry)

@@ -21,8 +21,6 @@ const (
 	wakePatience = 30 * time.Millisecond
 	// passOnPatience is the same for a leaving waiter, whose deadline may have passed.
 	passOnPatience = 5 * time.Millisecond
-	// passage is how long one that owes nothing waits for a wait or a wake to pass through.
-	passage = 5 * time.Microsecond
 )
 
 // A WakeOption changes whom a wake wakes, or how. The zero value does nothing.

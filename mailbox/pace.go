@@ -58,7 +58,7 @@ func (m *Mailbox) standBack(s *side) {
 			break
 		}
 	}
-	s.headStarts.Forgive(3, gathered(worthwhile))
+	s.headStarts.Record(3, gathered(worthwhile))
 }
 
 // giveWay is for a peer that has lost the slot at a position. Two that take turns are far slower than one alone.

@@ -17,14 +17,8 @@ func (h *Habit) Due() bool {
 	return skips <= 0
 }
 
-// Pays says whether it has not failed lately.
-func (h *Habit) Pays() bool { return h.failures.Load() == 0 }
-
-// Record notes the outcome of a try, and returns it.
-func (h *Habit) Record(paid bool) bool { return h.Forgive(0, paid) }
-
-// Forgive is Record for a way that is worth n more failures for each success.
-func (h *Habit) Forgive(n int32, paid bool) bool {
+// Record notes the outcome of a try, and returns it. A success makes up for one failure, and n more.
+func (h *Habit) Record(n int32, paid bool) bool {
 	if failures := h.failures.Load(); !paid {
 		h.failures.Store(min(failures+1, maxFailures+n))
 		h.skips.Store(1<<max(failures-n, 0) - 1)

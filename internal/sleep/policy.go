@@ -69,7 +69,7 @@ func (p *Pace) Spin(b Bound, limit time.Duration, done func() bool) bool {
 		p.blind--
 		for range blindTests {
 			if asm.Pause(); done() {
-				return p.stay.Forgive(stayWorth, p.spin.Record(true))
+				return p.stay.Record(stayWorth, p.spin.Record(0, true))
 			}
 		}
 	}
@@ -80,19 +80,19 @@ func (p *Pace) Spin(b Bound, limit time.Duration, done func() bool) bool {
 		return false
 	}
 	ok := false
-	if brisk && p.stay.Pays() && b.Deadline.Sub(now) > slice && breathe(now) {
+	if brisk && b.Deadline.Sub(now) > slice && breathe(now) {
 		now, ok = clock.Now(), done()
 	}
 	// In a crowd of callers, the answer has come once they have all run. If not, its sender may need this CPU.
 	for round := 0; !ok && runnable(now) > 0; round, now = round+1, clock.Now() {
 		if round == rounds || lap.over(now) {
-			return p.stay.Forgive(stayWorth, false)
+			return p.stay.Record(stayWorth, false)
 		}
 		if runtime.Gosched(); done() || round > 0 && yield(lap, 0, 1, Crowd, done) {
-			return p.stay.Forgive(stayWorth, true)
+			return p.stay.Record(stayWorth, true)
 		}
 	}
-	return p.stay.Forgive(stayWorth, ok || p.alone(b, now, limit, maySpin, done))
+	return p.stay.Record(stayWorth, ok || p.alone(b, now, limit, maySpin, done))
 }
 
 // alone is Spin for one whose P nobody else wants.
@@ -100,9 +100,9 @@ func (p *Pace) Spin(b Bound, limit time.Duration, done func() bool) bool {
 //go:norace
 func (p *Pace) alone(b Bound, now clock.Time, limit time.Duration, maySpin bool, done func() bool) bool {
 	if p.blind = blindWaits; !hogs.gone(now) {
-		return p.spin.Record(spin(b, limit, done))
+		return p.spin.Record(0, spin(b, limit, done))
 	}
-	if maySpin && p.spin.Record(spin(b, min(firstSpin, limit), done)) {
+	if maySpin && p.spin.Record(0, spin(b, min(firstSpin, limit), done)) {
 		return true
 	}
 	h, yields := p.Head, p.Head.Yields.Add(1)
@@ -132,7 +132,7 @@ func (p *Pace) InLine(b Bound, front bool, done func() bool) bool {
 	if p.Limit <= 0 || !front && Crowd() > 0 {
 		return false
 	}
-	ok := p.line.Due() && p.line.Forgive(lineWorth, p.persist(b, longestYield, true, done))
+	ok := p.line.Due() && p.line.Record(lineWorth, p.persist(b, longestYield, true, done))
 	if front && !ok {
 		p.Head.NoteHold(false)
 	}

@@ -17,28 +17,26 @@ import (
 )
 
 // tries returns how many of 10,000 waits try a way of waiting whose outcomes come from paid.
-func tries(record func(*Habit, bool) bool, paid func(try int) bool) (tried int) {
+func tries(worth int32, paid func(try int) bool) (tried int) {
 	var h Habit
 	for range 10_000 {
 		if h.Due() {
-			record(&h, paid(tried))
+			h.Record(worth, paid(tried))
 			tried++
 		}
 	}
 	return tried
 }
 
-func forgive(h *Habit, paid bool) bool { return h.Forgive(3, paid) }
-
 func TestHabitGivesUpWhatDoesNotPayAndStillTriesAgain(t *testing.T) {
-	for _, record := range []func(*Habit, bool) bool{(*Habit).Record, forgive} {
-		assert.Equal(t, 10_000, tries(record, func(int) bool { return true }))
-		assert.InDelta(t, 10_000>>maxFailures, tries(record, func(int) bool { return false }), 12)
-		assert.Greater(t, tries(record, func(try int) bool { return try > 12 }), 8000)
+	for _, worth := range []int32{0, 3} {
+		assert.Equal(t, 10_000, tries(worth, func(int) bool { return true }))
+		assert.InDelta(t, 10_000>>maxFailures, tries(worth, func(int) bool { return false }), 12)
+		assert.Greater(t, tries(worth, func(try int) bool { return try > 12 }), 8000)
 	}
 	oneInThree := func(try int) bool { return try%3 == 0 }
-	assert.Less(t, tries((*Habit).Record, oneInThree), 200)
-	assert.Equal(t, 10_000, tries(forgive, oneInThree))
+	assert.Less(t, tries(0, oneInThree), 200)
+	assert.Equal(t, 10_000, tries(3, oneInThree))
 }
 
 // paceOf returns a fresh Pace in a segment so crowded that a lock's yields meet no hog.
