@@ -5,6 +5,7 @@ import (
 	"math"
 	"os"
 	"runtime"
+	"slices"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -105,15 +106,17 @@ func TestAwaitPollerLetsANetworkReaderRun(t *testing.T) {
 		}
 	}()
 	const writes = 200
-	breaths := 0
+	var breaths [writes]int
 	for i := range int32(writes) {
 		_, err := w.Write([]byte{0})
 		require.NoError(t, err)
-		for ; read.Load() <= i; breaths++ {
+		for ; read.Load() <= i; breaths[i]++ {
 			awaitPoller()
 		}
 	}
-	assert.Less(t, breaths, 4*writes)
+	// The median, since any number can pass while the reader's thread is in its system call and off the CPU.
+	slices.Sort(breaths[:])
+	assert.LessOrEqual(t, breaths[writes/2], 3)
 }
 
 // A yield can outlast the 50 ms that a call without a context may take.
