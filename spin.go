@@ -183,7 +183,7 @@ func (p *place) moveUp(b sleep.Bound, serving layout.Ticket) (overtake bool) {
 		return false
 	}
 	if p.settled {
-		l.Head.Attention.Set(layout.CallNext) // before the look at the lock, so that a rest does not outlast the line
+		l.Head.Attention.Set(layout.CallNext) // before the look at the lock, for its release to end a rest
 	}
 	wasFree, moments, awaits := l.Available(), min(ahead, farthest), layout.AwaitsTurn
 	if p.settled && !wasFree && p.member.Listed() && l.Mem.Header.Indexed(l.Head.Owner.Load().Peer()) {
@@ -272,6 +272,9 @@ func (p *place) endTurn(locked bool) {
 		// The last ticket can be handed back. Any other leaves a turn that will be skipped.
 		h.Next.CompareAndSwap(mine+1, mine)
 		killpoint.At("ticket/returned")
+		if !locked && l.Available() { // the release may have called this holder, as the foremost
+			l.Call(layout.CallNext)
+		}
 		return
 	}
 	killpoint.At("ticket/served")

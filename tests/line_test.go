@@ -143,6 +143,22 @@ func TestHolderThatRestsBehindGivenUpTicketsAsksForACall(t *testing.T) {
 	allReturn(nil, calls...)
 }
 
+func TestForemostHolderThatGivesUpCallsTheNext(t *testing.T) {
+	w := newWorld(t, processes)
+	h := headOf(w.q)
+	require.NoError(t, w.q.Lock(w.ctx))
+	h.Next.Add(3)
+	quitter, next := w.locker(doQueueUp, w.agent()), w.agent()
+	c := next.start(doQueueUp, args{})
+	w.eventually("both await the release", func() bool { return awaiting(w.q, layout.AwaitsRelease) == 2 })
+	next.Stop()
+	h.Owner.Store(0) // a release whose call the quitter has had
+	quitter.cancel()
+	quitter.returns(context.Canceled)
+	assert.Zero(t, lockSleepers(w.q))
+	resume([]*agent{next}, []*call{c})
+}
+
 // Only a holder of the first release needs a request that makes it search every waiter in the segment.
 func TestReleaseAtAnyMomentOfALockStartsNoSearch(t *testing.T) {
 	w := newWorld(t, processes)

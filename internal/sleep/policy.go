@@ -10,7 +10,7 @@
 // A yield costs under a microsecond if nobody wants the CPU, and is the quickest way to a waker or a holder that does.
 // But it gives a whole time slice to a hog, a program that never sleeps. And a lock's waiter that has lost
 // its CPU is overtaken without limit unless it has a ticket, so where holds have been long it spins for 20 µs instead.
-// Letting goroutines run is only for a queue whose waits follow each other within 8 ms, and ends after as long.
+// Letting goroutines run is only for a queue whose waits follow each other within 8 ms, and no round begins after as long.
 //
 // Then it sleeps. A peer's only sleeper gives up its P, and sleeps in the kernel on its entry's word.
 // Any others park in Go's scheduler, behind the peer's bell ([Entries]).
@@ -88,7 +88,7 @@ func (p *Pace) Spin(b Bound, limit time.Duration, done func() bool) bool {
 		if round == rounds || lap.over(now) {
 			return p.stay.Record(stayWorth, false)
 		}
-		if runtime.Gosched(); done() || round > 0 && yield(lap, 0, 1, Crowd, done) {
+		if runtime.Gosched(); done() || round > 0 && yield(lap, clock.Now(), 0, 1, Crowd, done) {
 			return p.stay.Record(stayWorth, true)
 		}
 	}
@@ -106,7 +106,7 @@ func (p *Pace) alone(b Bound, now clock.Time, limit time.Duration, maySpin bool,
 		return true
 	}
 	h, yields := p.Head, p.Head.Yields.Add(1)
-	return yield(b, limit, minYields, func() int { return int(h.Yields.Load() - yields + h.Count.Load()) }, done)
+	return yield(b, now, limit, minYields, func() int { return int(h.Yields.Load() - yields + h.Count.Load()) }, done)
 }
 
 // Contend stays awake for a lock, without a ticket, and says whether try returned true.
@@ -148,7 +148,7 @@ func (p *Pace) persist(b Bound, d time.Duration, mayYield bool, done func() bool
 	if runnable(now) > 0 {
 		yields = busyYields
 	}
-	return yield(b.Within(d), 0, int(yields*min(p.Limit, DefaultSpin)/DefaultSpin), p.rivals, done)
+	return yield(b.Within(d), now, 0, int(yields*min(p.Limit, DefaultSpin)/DefaultSpin), p.rivals, done)
 }
 
 // rivals takes no yield for lost where peers and runnable goroutines outnumber CPUs, since it may have gone to any of them.

@@ -43,7 +43,7 @@ func TestHabitGivesUpWhatDoesNotPayAndStillTriesAgain(t *testing.T) {
 // paceOf returns a fresh Pace in a segment so crowded that a lock's yields meet no hog.
 func paceOf(limit time.Duration) *Pace {
 	hogs.until.Store(0)
-	return &Pace{Limit: limit, Head: new(layout.Head), Peers: func() int { return math.MaxInt }}
+	return &Pace{Limit: limit, Head: new(layout.Head), Peers: func() int { return math.MaxInt32 }}
 }
 
 // looks counts how often each way of staying awake tests a condition that stays false.
@@ -171,7 +171,7 @@ func TestSlowYieldIsAHogsOnlyIfNoOthersExplainIt(t *testing.T) {
 	for others, hog := range map[int]bool{0: true, math.MaxInt32: false} {
 		hogs.until.Store(0)
 		tests := 0
-		yield(Until(t.Context()), 0, 3, func() int { return others }, func() bool {
+		yield(Until(t.Context()), clock.Now(), 0, 3, func() int { return others }, func() bool {
 			tests++
 			Pause(2 * slice) // counts towards the next yield
 			return false

@@ -13,8 +13,7 @@ const slice = time.Millisecond
 
 // yield gives up the CPU for d, and at least so many times, and says whether done returned true. It stops at a hog.
 // A slow yield is no sign of one if it took under a slice for each of the others, whose work is also the caller's.
-func yield(b Bound, d time.Duration, least int, others func() int, done func() bool) (ok bool) {
-	now := clock.Now()
+func yield(b Bound, now clock.Time, d time.Duration, least int, others func() int, done func() bool) (ok bool) {
 	for end := now.Add(d); !ok && (now < end || least > 0) && hogs.gone(now) && !b.over(now); least-- {
 		before := now
 		futex.Yield()
