@@ -22,15 +22,15 @@ func (w *world) stoppedLine(n int) (line []*agent, calls []*call) {
 	require.NoError(w.t, w.q.Lock(w.ctx))
 	for i, p := range w.agents(n) {
 		line, calls = append(line, p), append(calls, p.start(doQueueUp, args{ID: i}))
-		w.eventually("it awaits the release", func() bool { return awaiting(w.q, layout.AwaitsRelease) == i+1 })
+		w.eventually("it awaits the release", func() bool { return awaitingRelease(w.q) == i+1 })
 		p.Stop()
 	}
 	return line, calls
 }
 
-func awaiting(q *waitq.Queue, what layout.Awaits) int {
+func awaitingRelease(q *waitq.Queue) int {
 	return countEntries(q, func(e arena.Snapshot, at layout.Offset) bool {
-		return e.LockOf == at && asleep(e.State) && e.Key == what
+		return e.LockOf == at && asleep(e.State) && e.Key == layout.AwaitsRelease
 	})
 }
 
@@ -121,7 +121,7 @@ func TestSkippedHolderThatIsStoppedDoesNotHideTheForemost(t *testing.T) {
 	h.Next.Add(1) // and that turn has been given up
 	p := w.agent()
 	c := p.start(doQueueUp, args{ID: 1})
-	w.eventually("it awaits the release", func() bool { return awaiting(w.q, layout.AwaitsRelease) == 2 })
+	w.eventually("it awaits the release", func() bool { return awaitingRelease(w.q) == 2 })
 	p.Stop()
 	setAwaits(w.q, layout.AwaitsAtRest)
 	w.q.Unlock()
@@ -150,7 +150,7 @@ func TestForemostHolderThatGivesUpCallsTheNext(t *testing.T) {
 	h.Next.Add(3)
 	quitter, next := w.locker(doQueueUp, w.agent()), w.agent()
 	c := next.start(doQueueUp, args{})
-	w.eventually("both await the release", func() bool { return awaiting(w.q, layout.AwaitsRelease) == 2 })
+	w.eventually("both await the release", func() bool { return awaitingRelease(w.q) == 2 })
 	next.Stop()
 	h.Owner.Store(0) // a release whose call the quitter has had
 	quitter.cancel()
@@ -171,7 +171,7 @@ func TestReleaseAtAnyMomentOfALockStartsNoSearch(t *testing.T) {
 		ctx := &releasingContext{Context: w.ctx, at: look, release: func() { unlock.Do(func() { inTime = true; w.q.Unlock() }) }}
 		locked := spawn(func() error { return waiter.Lock(ctx) })
 		w.eventually("it has the lock, or awaits the release", func() bool {
-			return h.Owner.Load().Peer() != layout.PeerID(w.seg.Self()) || awaiting(w.q, layout.AwaitsRelease) == 1
+			return h.Owner.Load().Peer() != layout.PeerID(w.seg.Self()) || awaitingRelease(w.q) == 1
 		})
 		unlock.Do(w.q.Unlock)
 		require.NoError(t, receive(t, locked))
