@@ -1,4 +1,4 @@
-// Package typelayout decides whether a Go type can live in shared memory, and fingerprints its layout.
+// Package typelayout decides whether a Go type can live in shared memory, and fingerprints and describes its layout.
 package typelayout
 
 import (
@@ -22,10 +22,11 @@ var scalars = map[reflect.Kind]uint64{
 // opaqueCode stands for a queue head, whose inside may change between releases.
 const opaqueCode = 17
 
-// Fingerprinter fingerprints types, and remembers the results.
+// Fingerprinter fingerprints and describes types, and remembers the results.
 type Fingerprinter struct {
 	Opaque reflect.Type // counts as one scalar
-	known  sync.Map
+
+	known, described sync.Map
 }
 
 // Of returns a hash of the offset, size and kind of each scalar in t. If t
