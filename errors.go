@@ -13,8 +13,10 @@ var (
 	ErrClosed = fault.ErrClosed
 	// ErrNoSpace means that the file system is full, or that the segment has reached a limit.
 	ErrNoSpace = fault.ErrNoSpace
-	// ErrMismatch means that a name is in use for another kind, size or layout.
+	// ErrMismatch means that a name is in use for another kind, size, layout or setting. The error says what differs.
 	ErrMismatch = fault.ErrMismatch
+	// ErrInUse means that a peer, which the error names, stands in the way of deleting an object.
+	ErrInUse = fault.ErrInUse
 	// ErrVersion means that a newer release wrote the segment.
 	ErrVersion = fault.ErrVersion
 	// ErrCorrupt means that the file is no segment, or is cut short or damaged.

@@ -20,8 +20,9 @@ const (
 type Option struct{ apply func(*settings) error }
 
 type settings struct {
-	file shm.Settings
-	spin time.Duration
+	file      shm.Settings
+	spin      time.Duration
+	temporary bool
 }
 
 // NoCreate makes [Open] fail with [fs.ErrNotExist] if the segment is absent.
@@ -73,6 +74,13 @@ func WithSpin(limit time.Duration) Option {
 		s.spin = limit
 		return nil
 	}}
+}
+
+// Temporary makes every object that this peer creates go once it is no longer in use, as by [Segment.Delete], even
+// if its last user is killed. An object that already exists stays as it is. Creating one gives [ErrInUse]
+// while a process that was built with an earlier release has the segment open.
+func Temporary() Option {
+	return Option{func(s *settings) error { s.temporary = true; return nil }}
 }
 
 func settingsOf(opts []Option) (settings, error) {

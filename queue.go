@@ -29,9 +29,7 @@ func (q *Queue) Len() int {
 	if q.lock.Head.Stale.Load() == 0 && q.lock.Head.Edits.Load()%2 == 0 {
 		return int(q.lock.Head.Count.Load())
 	}
-	waiting, err := arena.Waiting(q.lock.Mem, q.lock.Head, q.lock.At)
-	q.lock.Report(err)
-	return len(waiting)
+	return len(q.lock.Waiting())
 }
 
 // PeerID identifies one open [Segment]. It is never zero and never reused
@@ -65,8 +63,7 @@ func (q *Queue) Waiters() []Waiter {
 	if q.lock.Head.Count.Load() == 0 {
 		return nil
 	}
-	waiting, err := arena.Waiting(q.lock.Mem, q.lock.Head, q.lock.At)
-	q.lock.Report(err)
+	waiting := q.lock.Waiting()
 	arena.SortByOrder(waiting)
 	var waiters []Waiter
 	for _, e := range waiting {

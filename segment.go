@@ -6,16 +6,15 @@ import (
 	"maps"
 	"os"
 	"runtime"
-	"slices"
 	"sync"
 	"time"
 
-	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/peer"
 	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/sleep"
+	"github.com/waitq/waitq/internal/store"
 	"github.com/waitq/waitq/internal/verify"
 	"github.com/waitq/waitq/internal/waitlist"
 	"github.com/waitq/waitq/internal/watch"
@@ -29,14 +28,23 @@ type Segment struct {
 	spin    time.Duration
 	path    string
 	file    *shm.File
-	creator *directory.Creator
+	store   *store.Store
 	watcher *watch.Watcher
 	entries sleep.Entries
 	exits   *Queue
 	closing sync.Once
 
 	queuesMu sync.Mutex
-	queues   map[layout.Offset]*Queue
+	queues   map[cell]*Queue
+}
+
+// cell is an offset divided by the size of a head. Heads do not overlap, so no two start in one.
+type cell uint64
+
+func cellOf(at layout.Offset) cell { return cell(at / shm.SizeOf[Head]()) }
+
+func init() {
+	store.Of = func(s interface{ Path() string }) *store.Store { return s.(*Segment).store }
 }
 
 // Open joins the segment with a name, and creates it if need be. The name "jobs" is the file
@@ -62,7 +70,7 @@ func Open(name string, opts ...Option) (*Segment, error) {
 func Anonymous(opts ...Option) (*Segment, error) { return open(anonymousLabel, opts, shm.Anonymous) }
 
 // FromFile joins the segment that f refers to, as a new peer. The caller still owns f.
-// Of the options, only [WithSpin] has any effect.
+// Of the options, only [WithSpin] and [Temporary] have any effect.
 //
 // Each peer opens the file anew, so its mode must let this process's user read and write,
 // or the error is [io/fs.ErrPermission]. By default the mode of an [Anonymous] segment lets in every user.
@@ -86,9 +94,9 @@ func open(label string, opts []Option, openFile func(shm.Settings) (*shm.File, e
 	if err != nil {
 		return nil, peer.Labelled(label, err)
 	}
-	s := &Segment{file: file, spin: settings.spin, queues: map[layout.Offset]*Queue{}}
+	s := &Segment{file: file, spin: settings.spin, queues: map[cell]*Queue{}}
 	s.peer.Label, s.peer.Interrupt = label, s.entries.Interrupt
-	if err := s.join(); err != nil {
+	if err := s.join(settings.temporary); err != nil {
 		file.Close()
 		return nil, peer.Labelled(label, err)
 	}
@@ -98,19 +106,24 @@ func open(label string, opts []Option, openFile func(shm.Settings) (*shm.File, e
 	return s, nil
 }
 
-func (s *Segment) join() error {
+func (s *Segment) join(temporary bool) error {
 	mem, err := s.file.Map()
 	if err != nil {
 		return err
 	}
 	s.view = peer.View{Mem: mem, Peer: &s.peer}
-	if s.watcher, err = watch.Start(s.file, &s.view); err != nil {
+	s.store = store.New(store.Host{
+		View: &s.view, File: s.file, Temporary: temporary,
+		Gone: func(id layout.PeerID) bool { return s.watcher.Gone(id) }, Forget: s.forget,
+	})
+	s.peer.Chores = s.store.TidySoon
+	if s.watcher, err = watch.Start(s.file, &s.view, s.store); err != nil {
 		mem.Unmap()
 		return err
 	}
-	s.creator = directory.NewCreator(mem, s.view.Self)
 	s.exits = s.bind(&mem.Header.ExitQueue, shm.ExitQueue)
 	s.entries.Open(&s.view)
+	s.store.Start()
 	return nil
 }
 
@@ -131,16 +144,42 @@ func (s *Segment) Bind(h *Head) (*Queue, error) {
 func (s *Segment) bind(head *layout.Head, at layout.Offset) *Queue {
 	s.queuesMu.Lock()
 	defer s.queuesMu.Unlock()
-	q := s.queues[at]
-	if q == nil {
+	q := s.queues[cellOf(at)]
+	if q == nil || q.lock.At != at {
 		q = &Queue{userHold: layout.Hold(s.view.Self) | layout.UserHold}
 		q.lock.List, q.lock.entries, q.lock.watcher = waitlist.New(&s.view, head, at), &s.entries, s.watcher
 		q.lock.pace = sleep.Pace{Limit: s.spin, Head: head, Peers: s.view.Mem.Header.Seated}
 		q.name = sync.OnceValue(q.lock.Locate)
 		q.burst.Watch(head)
-		s.queues[at] = q
+		s.queues[cellOf(at)] = q
 	}
 	return q
+}
+
+// forget drops the queues in an object that the peer has released, since its memory may become another's.
+func (s *Segment) forget(object shm.Extent) {
+	s.queuesMu.Lock()
+	defer s.queuesMu.Unlock()
+	first, last := cellOf(object.At), cellOf(object.End()-1)
+	if int(last-first) > len(s.queues) {
+		maps.DeleteFunc(s.queues, func(_ cell, q *Queue) bool { return object.Has(q.lock.At) })
+		return
+	}
+	for c := first; c <= last; c++ {
+		if q := s.queues[c]; q != nil && object.Has(q.lock.At) {
+			delete(s.queues, c)
+		}
+	}
+}
+
+// heads returns where the peer's queues are.
+func (s *Segment) heads() (heads []layout.Offset, _ error) {
+	s.queuesMu.Lock()
+	defer s.queuesMu.Unlock()
+	for _, q := range s.queues {
+		heads = append(heads, q.lock.At)
+	}
+	return heads, nil
 }
 
 // Remove takes away a segment's name, and refuses a file that is no segment.
@@ -173,13 +212,11 @@ func (s *Segment) File() (*os.File, error) {
 }
 
 // Check verifies the segment's structure, and returns [ErrCorrupt] for the first fault that it finds.
-// It takes no lock, and passes over the links of a queue that changes while they are being followed.
+// That includes memory that is in use twice or, once anything has been deleted, that has leaked.
+// It takes no lock, and passes over whatever keeps changing while it is being read.
 func (s *Segment) Check() error {
 	defer runtime.KeepAlive(s)
-	s.queuesMu.Lock()
-	bound := slices.Collect(maps.Keys(s.queues))
-	s.queuesMu.Unlock()
-	if err := verify.Segment(s.view.Mem, bound...); err != nil {
+	if err := verify.Segment(s.view.Mem, s.heads); err != nil {
 		return s.peer.Explain(err)
 	}
 	return s.Err()
@@ -193,8 +230,8 @@ func (s *Segment) Err() error { return s.peer.Err() }
 // SpinLimit returns the limit of [WithSpin], for a primitive that does some spinning of its own.
 func (s *Segment) SpinLimit() time.Duration { return s.spin }
 
-// Close ends this peer. Its waits return [ErrClosed], and what it still holds is recovered as
-// after a death. Close may race with any call, and may be repeated. It never removes the name.
+// Close ends this peer. Its waits return [ErrClosed], its objects are released, and what it still holds
+// is recovered as after a death. Close may race with any call, and may be repeated. It never removes the name.
 //
 // Afterwards, memory from [Var] and [Segment.Object] is no longer shared. It is safe to touch only
 // while s is reachable, and code that races with Close must check [Segment.Err] before it trusts it.

@@ -77,6 +77,8 @@ func (l *ticketLock) ticketsWait() bool { return l.Head.Next.Load().Ahead(l.Head
 
 // eachAhead visits the listed ticket holders that come before mine, until visit returns false.
 func (l *ticketLock) eachAhead(mine layout.Ticket, visit func(*layout.Listing, arena.Entry) bool) {
+	l.BeginVisit()
+	defer l.EndVisit()
 	l.Report(roll.Call(l.Mem, l.At, func(listing *layout.Listing, e arena.Entry) bool {
 		return mine.Ahead(e.Ticket()) <= 0 || visit(listing, e)
 	}))
@@ -124,7 +126,9 @@ type place struct {
 // join takes a place for w. It is listed first, and for now as the front, so that nobody can skip the ticket that it gets.
 func (p *place) join(l *ticketLock, w *sleep.Sleeper) {
 	w.Order.Put(uint64(l.Head.Serving.Load()))
-	member, err := roll.Join(l.Mem, l.At, l.Self, w.Ref)
+	l.BeginVisit()
+	member, err := roll.Join(l.Mem, l.Heap, l.At, l.Self, w.Ref)
+	l.EndVisit()
 	l.ReportUnlessFull(err)
 	*p = place{Sleeper: w, lock: l, member: member}
 	p.hold(l.Head.Next.Add(1) - 1)

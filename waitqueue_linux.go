@@ -276,6 +276,7 @@ func (q *Queue) leave(w *sleep.Sleeper, locked bool) {
 		}
 		r.Flush()
 	default: // a later holder of the lock unlinks it
+		l.Mem.Header.Books.Strays.Add(1)
 		l.Head.Stale.Add(1)
 		killpoint.At("entry/abandoned")
 		l.Mem.Header.Count(layout.EventAbandon)

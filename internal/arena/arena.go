@@ -1,5 +1,7 @@
 // Package arena finds the entries of a segment without following any queue's links. It takes no lock,
 // so it serves whoever must not wait: a repairer, a retirer, a checker and an observer.
+//
+// Blocks that nobody needs are freed, so a peer calls this within a visit (package peer), and an observer checks the heap's revision afterwards.
 package arena
 
 import (
@@ -23,15 +25,17 @@ func Block(m *shm.Mapping, ref layout.Ref) (*layout.Block, error) {
 }
 
 // NewBlock adds a block that belongs to owner.
-func NewBlock(m *shm.Mapping, owner layout.PeerID) (*layout.Block, error) {
-	ref, err := m.Alloc(shm.Request{Size: shm.SizeOf[layout.Block]()})
-	if err != nil {
-		return nil, err
-	}
-	b, err := shm.At[layout.Block](m, ref)
-	if err != nil {
-		return nil, err
-	}
+func NewBlock(m *shm.Mapping, heap shm.Allocator, owner layout.PeerID) (b *layout.Block, err error) {
+	err = heap.Lay(shm.SizeOf[layout.Block](), func(ref layout.Ref) (err error) {
+		if b, err = shm.At[layout.Block](m, ref); err == nil {
+			addBlock(m, b, ref, owner)
+		}
+		return err
+	})
+	return b, err
+}
+
+func addBlock(m *shm.Mapping, b *layout.Block, ref layout.Ref, owner layout.PeerID) {
 	b.Self = ref
 	b.Owner.Store(owner)
 	for i := range b.Entries {
@@ -42,7 +46,7 @@ func NewBlock(m *shm.Mapping, owner layout.PeerID) (*layout.Block, error) {
 		b.Next.Store(next)
 		if m.Header.Blocks.CompareAndSwap(next, ref) {
 			killpoint.At("block/added")
-			return b, nil
+			return
 		}
 	}
 }

@@ -22,7 +22,7 @@ func withBlocks(t *testing.T, n int) (m *shm.Mapping, blocks []*layout.Block) {
 	require.NoError(t, err)
 	t.Cleanup(m.Unmap)
 	for range n {
-		b, err := NewBlock(m, layout.NewPeerID(1, 0))
+		b, err := NewBlock(m, m, layout.NewPeerID(1, 0))
 		require.NoError(t, err)
 		blocks = slices.Insert(blocks, 0, b)
 	}

@@ -1,10 +1,7 @@
 package directory
 
 import (
-	"bytes"
-	"errors"
 	"hash/crc32"
-	"io/fs"
 	"slices"
 	"sync"
 	"time"
@@ -16,15 +13,13 @@ import (
 )
 
 const (
-	// patience is how long a creator may show no progress before a rival builds its own object.
-	patience = 40 * time.Millisecond
+	// Patience is how long a creator may show no progress before a rival builds its own object.
+	Patience = 40 * time.Millisecond
 	// piece is how much a creator writes between two signs of progress.
 	piece = 64 << 10
 )
 
-var zeros [piece]byte
-
-// Creator adds objects on behalf of one peer.
+// Creator adds objects to the first directory, on behalf of one peer.
 type Creator struct {
 	mem  *shm.Mapping
 	self layout.PeerID
@@ -38,39 +33,27 @@ func NewCreator(m *shm.Mapping, self layout.PeerID) *Creator {
 	return &Creator{mem: m, self: self, spare: map[layout.Offset][]layout.Ref{}}
 }
 
-// Open returns the object named spec.Name, which need not match the rest of spec. If there
-// is none, it creates one whose memory starts as init, which may be nil, leaves it.
+// Create adds an object to the first directory, unless a rival does. Its memory starts as content, and then zeros.
 //
-// Racing peers run init on private memory, and then let one of them copy its result in, so
-// that the race costs no space. Only the last compare-and-swap decides who won.
-func (c *Creator) Open(spec Spec, init func(mem []byte)) (Object, error) {
-	if o, err := Find(c.mem, spec.Name); !errors.Is(err, fs.ErrNotExist) {
-		return o, err
-	}
-	var content []byte
-	if init != nil {
-		if err := c.refuseEarly(spec); err != nil {
-			return Object{}, err
-		}
-		content = shm.Scratch(spec.Size)
-		init(content)
-	}
+// Racing peers let one of them copy its content in, so that the race
+// costs no space. Only the last compare-and-swap decides who won.
+func (c *Creator) Create(spec Spec, content []byte) error {
 	node, err := c.node(spec.Name)
 	if err != nil {
-		return Object{}, err
+		return err
 	}
 	if c.claim(node) {
 		err = c.build(node, spec, content)
 		node.Creator.CompareAndSwap(c.self, 0)
 	}
-	if ref := node.Object.Load(); ref != 0 || err == nil {
-		return openObject(c.mem, ref, spec.Name)
+	if node.Object.Load() != 0 {
+		return nil
 	}
-	return Object{}, err
+	return err
 }
 
-// refuseEarly spares init the private memory for an object that cannot fit.
-func (c *Creator) refuseEarly(spec Spec) error {
+// RefuseEarly spares its caller the private memory for the content of an object that cannot fit.
+func (c *Creator) RefuseEarly(spec Spec) error {
 	size := layout.Offset(spec.Size)
 	err := c.mem.Fits(size + shm.Headroom)
 	// A rival may just have taken this very object's share, and would have named it first.
@@ -81,7 +64,7 @@ func (c *Creator) refuseEarly(spec Spec) error {
 }
 
 func (c *Creator) begun(name string) bool {
-	node, _, _ := search(c.mem, name)
+	node, _, _ := search(c.mem, name, 0)
 	return node != nil && (c.mem.Header.Alive(node.Creator.Load()) || node.Draft.Load() != 0)
 }
 
@@ -89,7 +72,7 @@ func (c *Creator) begun(name string) bool {
 func (c *Creator) node(name string) (*layout.Name, error) {
 	var mine layout.Ref
 	for {
-		node, link, err := search(c.mem, name)
+		node, link, err := search(c.mem, name, 0)
 		if node != nil || err != nil {
 			c.keepSpare(mine, nodeSize(name))
 			return node, err
@@ -157,7 +140,7 @@ func (c *Creator) claim(node *layout.Name) bool {
 			}
 		case now != progress:
 			progress, since = now, clock.Now()
-		case clock.Now().Sub(since) < patience:
+		case clock.Now().Sub(since) < Patience:
 			clock.Sleep(50 * time.Microsecond)
 		case node.Progress.CompareAndSwap(progress, progress+1):
 			node.Creator.Store(c.self)
@@ -167,23 +150,12 @@ func (c *Creator) claim(node *layout.Name) bool {
 }
 
 func (c *Creator) build(node *layout.Name, spec Spec, content []byte) error {
-	start := prefix(len(spec.Kind))
-	size := (start + layout.Offset(spec.Size)).RoundUp(layout.Line)
 	progress := func() { node.Progress.Add(1) }
-	ref, mem, err := c.draft(node, size, progress)
+	ref, mem, err := c.draft(node, spec.Footprint(), progress)
 	if err != nil {
 		return err
 	}
-	d := shm.As[layout.Object](mem)
-	d.Size, d.Layout, d.KindLength, d.Sum = uint64(spec.Size), spec.Layout, uint32(len(spec.Kind)), spec.checksum()
-	copy(mem[shm.SizeOf[layout.Object]():], spec.Kind)
-	for part := range slices.Chunk(content, piece) {
-		if !bytes.Equal(part, zeros[:len(part)]) {
-			copy(mem[start:], part)
-		}
-		start += layout.Offset(len(part))
-		progress()
-	}
+	spec.Write(mem, content, progress)
 	killpoint.At("object/written")
 	node.Object.CompareAndSwap(0, ref)
 	killpoint.At("object/published")

@@ -1,7 +1,6 @@
 package directory
 
 import (
-	"io/fs"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -44,8 +43,7 @@ const parentName, childName, root, child = "jobs", "n3312", 29, 3
 func twoLevels(t *testing.T) (m *shm.Mapping, parent *layout.Name) {
 	m, c, _ := seated(t)
 	for _, name := range []string{parentName, childName} {
-		_, err := c.Open(Spec{Kind: "blob", Name: name, Size: 1}, nil)
-		require.NoError(t, err)
+		require.NoError(t, c.Create(Spec{Kind: "blob", Name: name, Size: 1}, nil))
 	}
 	parent, text, err := readName(m, m.Header.Names[root].Load())
 	require.NoError(t, err)
@@ -67,7 +65,7 @@ func TestCircleEndsASearchAndAWalk(t *testing.T) {
 	}
 	_, err := Find(m, childName)
 	assert.ErrorIs(t, err, fault.ErrCorrupt)
-	assert.ErrorIs(t, Walk(m, func(Node) {}), fault.ErrCorrupt)
+	assert.ErrorIs(t, WalkFirst(m, 0, func(Node) {}), fault.ErrCorrupt)
 }
 
 var blob = Spec{Kind: "blob", Name: "b", Size: 1 << 20}
@@ -80,9 +78,21 @@ func halfBuild(t *testing.T, c *Creator) (*layout.Name, []byte) {
 	_, mem, err := c.draft(node, prefix(len(blob.Kind))+layout.Offset(blob.Size), func() {})
 	require.NoError(t, err)
 	mem[len(mem)-1] = 0xff
-	_, err = Find(c.mem, blob.Name)
-	require.ErrorIs(t, err, fs.ErrNotExist)
+	found, err := Find(c.mem, blob.Name)
+	require.NoError(t, err)
+	require.Zero(t, found)
 	return node, mem
+}
+
+// openBlob creates blob if need be.
+func openBlob(t *testing.T, c *Creator, content []byte) (o Object) {
+	require.NoError(t, c.Create(blob, content))
+	var err error
+	o.Info, err = Find(c.mem, blob.Name)
+	require.NoError(t, err)
+	o.Mem, err = o.Memory(c.mem)
+	require.NoError(t, err)
+	return o
 }
 
 func TestDeadCreatorsDraftIsClearedAndUsed(t *testing.T) {
@@ -90,22 +100,19 @@ func TestDeadCreatorsDraftIsClearedAndUsed(t *testing.T) {
 	halfBuild(t, dead)
 	m.Header.Seats[dead.self.Slot()].Store(0)
 	top := m.Header.Top.Load()
-	o, err := heir.Open(blob, nil)
-	require.NoError(t, err)
+	o := openBlob(t, heir, nil)
 	assert.Zero(t, o.Mem[blob.Size-1])
 	assert.Equal(t, top, m.Header.Top.Load())
 }
 
 func TestStoppedCreatorIsOvertakenAndKeepsItsDraft(t *testing.T) {
-	m, stopped, rival := seated(t)
+	_, stopped, rival := seated(t)
 	node, draft := halfBuild(t, stopped)
-	o, err := rival.Open(blob, func(mem []byte) { mem[len(mem)-1] = 1 })
-	require.NoError(t, err)
+	o := openBlob(t, rival, append(make([]byte, blob.Size-1), 1))
 
 	draft[len(draft)-1] = 2
 	require.NoError(t, stopped.build(node, blob, nil))
-	found, err := Find(m, blob.Name)
-	require.NoError(t, err)
+	found := openBlob(t, stopped, nil)
 	assert.Equal(t, o.At, found.At)
 	assert.EqualValues(t, 1, found.Mem[blob.Size-1])
 }
@@ -114,7 +121,6 @@ func TestStoppedCreatorIsOvertakenInABubble(t *testing.T) {
 	_, stopped, rival := seated(t)
 	halfBuild(t, stopped)
 	testproc.InBubble(t, func(t *testing.T) {
-		_, err := rival.Open(blob, nil)
-		assert.NoError(t, err)
+		assert.NoError(t, rival.Create(blob, nil))
 	})()
 }

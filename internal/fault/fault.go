@@ -14,6 +14,7 @@ var (
 	ErrMismatch       = errors.New("the name is in use for something else")
 	ErrVersion        = errors.New("the segment's format is too new")
 	ErrCorrupt        = errors.New("not a sound segment")
+	ErrInUse          = errors.New("in use")
 )
 
 type closed struct{}
@@ -29,6 +30,14 @@ func NoSpacef(format string, args ...any) error { return because(ErrNoSpace, for
 
 // Invalidf returns an fs.ErrInvalid with its cause.
 func Invalidf(format string, args ...any) error { return because(fs.ErrInvalid, format, args) }
+
+// InUsef returns an ErrInUse with its cause.
+func InUsef(format string, args ...any) error { return because(ErrInUse, format, args) }
+
+// Mismatchf returns an ErrMismatch with what differs, and the way out.
+func Mismatchf(format string, args ...any) error {
+	return fmt.Errorf("%w; Segment.Delete or `waitq delete` makes way for the new one", because(ErrMismatch, format, args))
+}
 
 func because(kind error, format string, args []any) error {
 	return fmt.Errorf("%w: %w", kind, fmt.Errorf(format, args...))

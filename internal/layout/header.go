@@ -16,7 +16,7 @@ const (
 	// Version is the format that this release reads and writes.
 	Version = 1
 	// KnownFeatures are the bits of Header.Required that this release understands.
-	KnownFeatures Features = 0
+	KnownFeatures = Sealing | Reclaiming
 
 	// Line is the size of a cache line, and the unit of allocation.
 	Line = 64
@@ -43,6 +43,12 @@ func (o Offset) RoundUp(unit Offset) Offset { return (o + unit - 1) / unit * uni
 
 // Features is a set of additions to the format.
 type Features uint32
+
+// The bits of Header.Required. Either keeps out the releases that never free memory.
+const (
+	Sealing    Features = 1 << iota // a peer is looking whether any is attached, and will take this back if so
+	Reclaiming                      // it found none
+)
 
 // Label is the part of the Header that never changes.
 type Label struct {
@@ -82,10 +88,10 @@ type Header struct {
 
 	ExitQueue Head
 	Events    [32]atomic.Uint64 // indexed by Event
-	_         [2432]byte
+	Books     Books
 	Roll      [RollRoots]Roll
 
-	Names [NameRoots]Word32[Ref] // the roots of the directory
+	Names [NameRoots]Word32[Ref] // the roots of the first directory
 	Cards [MaxPeers]Word32[Ref]
 	Seats [MaxPeers]Word64[Seat]
 	Lives [MaxPeers]Life
@@ -109,6 +115,9 @@ const (
 func (e Event) String() string {
 	return [EventCount]string{"death", "takeover", "rebuild", "skipped-turn", "mark", "pass-on", "abandon"}[e]
 }
+
+// Sealed says whether every peer, now and from now on, records its openings. Only then is an object's memory ever freed.
+func (h *Header) Sealed() bool { return h.Books.Sealed.Load() != No }
 
 // Count records one event.
 func (h *Header) Count(e Event) { h.Events[e].Add(1) }

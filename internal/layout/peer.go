@@ -89,9 +89,51 @@ func (h *Header) BeginIndex(id PeerID) {
 // Indexed says whether a peer keeps [Life.Busy] and answers [CallListed].
 func (h *Header) Indexed(id PeerID) bool { return h.Lives[id.Slot()].indexer().Load() == indexMark(id) }
 
+// Desk is the Ref of the slot's [Desk], if it has one.
+func (l *Life) Desk() *Word32[uint32] { return &l[3].note }
+
+// Badge names the slot's latest peer that records its openings. The notes from here on are only that peer's.
+func (l *Life) Badge() *Word32[uint32] { return &l[4].note }
+
+// Visits counts the peer's calls that follow links without a lock, into memory that may be about to be freed.
+func (l *Life) Visits() *Word32[uint32] { return &l[5].note }
+
+// Loose counts the peer's calls that have memory which nothing in the segment accounts for.
+func (l *Life) Loose() *Word32[uint32] { return &l[6].note }
+
+// Building counts the peer's calls that are adding to the first directory.
+func (l *Life) Building() *Word32[uint32] { return &l[7].note }
+
+// The flags of a badge, above the low bits of a serial.
+const (
+	Crowded    = 1 << (28 + iota) // it has had more than one Block
+	Enrolled                      // it, or an earlier peer of the slot, may still own the Desk
+	Unrecorded                    // it had no room to record an opening, so it counts as using every lasting object
+	badged
+)
+
+func badgeOf(id PeerID) uint32 { return uint32(id.Serial())%Crowded | badged }
+
+// Announce gives a peer its badge, straight after its seat.
+func (h *Header) Announce(id PeerID) {
+	l := &h.Lives[id.Slot()]
+	l.Visits().Store(0)
+	l.Loose().Store(0)
+	l.Building().Store(0)
+	l.Badge().Store(badgeOf(id) | l.Badge().Load()&Enrolled)
+}
+
+// Badged says whether a peer records its openings. One of an earlier release does not.
+func (h *Header) Badged(id PeerID) bool {
+	return h.Lives[id.Slot()].Badge().Load()&^(Crowded|Enrolled|Unrecorded) == badgeOf(id)
+}
+
+// NoCard stands in Header.Cards, from the sealing on, for a card that has not been made.
+const NoCard Ref = 1
+
 // Card holds the rest of what is known about a slot's peer. It stays with the slot.
 type Card struct {
-	Self    Ref
+	Self    Word32[Ref]    // its own Ref, or from the sealing on the complement of that
 	Block   Word32[Ref]    // a Block that the slot's last peer used
 	Peer    Word64[PeerID] // whom PID, PIDSpace and Command describe; zero while they change
 	Settled Word64[PeerID] // Peer, once it has retired every peer that died before it joined

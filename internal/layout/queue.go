@@ -121,6 +121,9 @@ const (
 // BlockEntries is the number of entries in a Block.
 const BlockEntries = 63
 
+// Culled is the Ordinal of a block that is on its way back to the heap, and must not be adopted.
+const Culled = 1<<32 - 1
+
 // Block is a batch of one peer's entries. When that peer has gone, another may adopt it.
 type Block struct {
 	Self     Ref

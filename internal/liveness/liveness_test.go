@@ -28,7 +28,7 @@ var memberRole = testproc.NewRole("member", func(c *testproc.Child) {
 	r := rosterAt(c, c.Args[0])
 	id, err := r.Claim()
 	require.NoError(c, err)
-	_, err = Introduce(r.Mem, id)
+	_, err = Introduce(r.Mem, r.Mem, id)
 	require.NoError(c, err)
 	defer Arm(&r.Mem.Header.Lives[id.Slot()], &r.Mem.Header.Alarm).Disarm()
 	r.Admit(id)

@@ -51,6 +51,7 @@ func (r Roster) Claim() (layout.PeerID, error) {
 		id := layout.NewPeerID(serial, slot)
 		if h.Seats[slot].Load() == 0 && h.Seats[slot].CompareAndSwap(0, layout.Seat(id)|layout.Joining) {
 			killpoint.At("join/seated")
+			h.Announce(id)
 			return id, nil
 		}
 	}
@@ -58,19 +59,22 @@ func (r Roster) Claim() (layout.PeerID, error) {
 }
 
 // Introduce describes this process on the card of a peer that is joining.
-func Introduce(m *shm.Mapping, id layout.PeerID) (*layout.Card, error) {
-	link := &m.Header.Cards[id.Slot()]
-	if link.Load() == 0 {
-		ref, err := m.Alloc(shm.Request{Size: shm.SizeOf[layout.Card]()})
+func Introduce(m *shm.Mapping, heap shm.Allocator, id layout.PeerID) (*layout.Card, error) {
+	if link := &m.Header.Cards[id.Slot()]; !HasCard(m.Header, id.Slot()) {
+		err := heap.Lay(shm.SizeOf[layout.Card](), func(ref layout.Ref) error {
+			card, err := shm.At[layout.Card](m, ref)
+			if err != nil {
+				return err
+			}
+			if card.Self.Store(ref); !link.CompareAndSwap(0, ref) { // [Bar] has passed
+				card.Self.Store(^ref)
+				link.Store(ref)
+			}
+			return nil
+		})
 		if err != nil {
 			return nil, err
 		}
-		card, err := shm.At[layout.Card](m, ref)
-		if err != nil {
-			return nil, err
-		}
-		card.Self = ref
-		link.Store(ref)
 	}
 	card, err := Card(m, id)
 	if err != nil {
@@ -101,10 +105,37 @@ func (r Roster) Admit(id layout.PeerID) {
 func Card(m *shm.Mapping, id layout.PeerID) (*layout.Card, error) {
 	ref := m.Header.Cards[id.Slot()].Load()
 	card, err := shm.At[layout.Card](m, ref)
-	if errors.Is(err, fault.ErrCorrupt) || err == nil && card.Self != ref {
+	if errors.Is(err, fault.ErrCorrupt) || err == nil && !isSelf(card, ref) {
 		return nil, fault.Corruptf("the card of slot %d is damaged", id.Slot())
 	}
 	return card, err
+}
+
+func isSelf(card *layout.Card, ref layout.Ref) bool {
+	self := card.Self.Load()
+	return self == ref || self == ^ref
+}
+
+// HasCard says whether a slot's card has been made.
+func HasCard(h *layout.Header, slot int) bool {
+	ref := h.Cards[slot].Load()
+	return ref != 0 && (ref != layout.NoCard || h.Required.Load()&layout.Reclaiming == 0)
+}
+
+// Bar makes every card one that earlier releases take for damaged. They look at Header.Required only
+// once, before they have left any trace, and their card is the one thing that they check after taking a seat.
+func Bar(m *shm.Mapping) error {
+	for slot := range m.Header.Cards {
+		if link := &m.Header.Cards[slot]; !link.CompareAndSwap(0, layout.NoCard) && HasCard(m.Header, slot) {
+			card, err := Card(m, layout.NewPeerID(0, slot))
+			if err != nil {
+				return err
+			}
+			card.Self.Store(^link.Load())
+			killpoint.At("seal/barring")
+		}
+	}
+	return nil
 }
 
 // PIDSpace identifies this process's PID namespace, or is zero if that is unknown.

@@ -29,6 +29,23 @@ func (r Roster) Deserted() bool {
 	return err == nil && kind == unix.F_UNLCK
 }
 
+// seatlessByte is past every serial.
+const seatlessByte = layout.MaxSerial + 1
+
+// VisitWithoutSeat is what [layout.Life.Visits] is to a peer, for one that retires others to get a seat. Closing the file ends it too.
+func (r Roster) VisitWithoutSeat(visit func()) {
+	if _, err := r.File.Fcntl(unix.F_OFD_SETLK, unix.F_RDLCK, seatlessByte, 1); err == nil {
+		visit()
+		_, _ = r.File.Fcntl(unix.F_OFD_SETLK, unix.F_UNLCK, seatlessByte, 1) // it was just taken
+	}
+}
+
+// SeatlessVisitor says whether there may be one.
+func (r Roster) SeatlessVisitor() bool {
+	kind, err := r.File.Fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, seatlessByte, 1)
+	return err != nil || kind != unix.F_UNLCK
+}
+
 // Casualties returns the dead peers, self apart, that still have seats.
 //
 // A verdict costs time for each lock on the file, so it asks for few. Life words mislead only in a

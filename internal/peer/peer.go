@@ -21,9 +21,13 @@ type Peer struct {
 	Interrupt func()
 	// Strand ends the peer, because a view cannot map a link that it must follow.
 	Strand func(*View)
+	// Heap is where the callers' view gets memory.
+	Heap shm.Allocator
+	// Chores has what other peers have left behind freed, soon and on another goroutine.
+	Chores func()
 
 	// Sleepers is read-locked around each futex sleep in the callers' view, from before the sleeper's last look
-	// at Err. ShutOut waits on it, because nothing could wake a sleeper once its page was replaced.
+	// at Err. ShutOut waits on it, because nothing could wake a sleeper once its page was replaced. The heap uses it likewise.
 	Sleepers sync.RWMutex
 	// Calling counts the releases that have taken ticket holders' requests, and have yet to answer them.
 	Calling atomic.Int32
@@ -64,6 +68,19 @@ func (v *View) ShutOut(why *error) error {
 	v.Sleepers.Lock()
 	defer v.Sleepers.Unlock()
 	return v.Mem.Detach()
+}
+
+// BeginVisit comes before following links without a lock, to entries or heads that nothing else keeps in
+// place. Whoever frees such memory first unlinks it, and then sees each peer with no visit under way.
+func (v *View) BeginVisit() { v.visit(1) }
+
+// EndVisit comes after the last use of what was found.
+func (v *View) EndVisit() { v.visit(^uint32(0)) }
+
+func (v *View) visit(change uint32) {
+	if v.Self != 0 { // or else it has no seat yet, and uses a lock on the file
+		v.Mem.Header.Lives[v.Self.Slot()].Visits().Add(change)
+	}
 }
 
 // Labelled puts a segment's label before err.

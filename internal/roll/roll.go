@@ -17,6 +17,8 @@ import (
 // maxDepth has room for several tickets of every peer, and ends a path that damage has bent into a circle.
 const maxDepth = 1024
 
+var errFull = fault.NoSpacef("the roll of ticket holders is full")
+
 // The parts of a [layout.Holder].
 const (
 	serialShift, lockShift = 32, 54
@@ -94,7 +96,7 @@ type Member struct {
 func (m *Member) Listed() bool { return m.listing != nil }
 
 // Join lists an entry of self that waits for a lock. If the segment is full, it returns ErrNoSpace.
-func Join(m *shm.Mapping, lock layout.Offset, self layout.PeerID, e layout.Ref) (Member, error) {
+func Join(m *shm.Mapping, heap shm.Allocator, lock layout.Offset, self layout.PeerID, e layout.Ref) (Member, error) {
 	var mine *layout.Listing
 	claim := func(l *layout.Listing) bool {
 		if l.Holder.Load() == 0 && l.Holder.CompareAndSwap(0, tagOf(lock)|serialOf(self)|layout.Holder(e)) {
@@ -113,13 +115,14 @@ func Join(m *shm.Mapping, lock layout.Offset, self layout.PeerID, e layout.Ref) 
 		end, err = walk(m, lock, evict)
 	}
 	for ; end != nil && err == nil; end, err = walk(m, lock, claim) {
-		if err := extend(m, lock, end); err != nil {
+		err := heap.Lay(shm.SizeOf[layout.Roll](), func(ref layout.Ref) error { return extend(m, lock, end, ref) })
+		if err != nil {
 			return Member{}, err
 		}
 	}
 	if mine == nil {
 		if err == nil {
-			err = fault.NoSpacef("the roll of ticket holders is full")
+			err = errFull
 		}
 		return Member{}, err
 	}
@@ -129,11 +132,7 @@ func Join(m *shm.Mapping, lock layout.Offset, self layout.PeerID, e layout.Ref) 
 }
 
 // extend adds a node at the end of a lock's path.
-func extend(m *shm.Mapping, lock layout.Offset, end *layout.Word32[layout.Ref]) error {
-	ref, err := m.Alloc(shm.Request{Size: shm.SizeOf[layout.Roll]()})
-	if err != nil {
-		return err
-	}
+func extend(m *shm.Mapping, lock layout.Offset, end *layout.Word32[layout.Ref], ref layout.Ref) error {
 	node, err := shm.At[layout.Roll](m, ref)
 	if err != nil {
 		return err
@@ -142,7 +141,50 @@ func extend(m *shm.Mapping, lock layout.Offset, end *layout.Word32[layout.Ref]) 
 		end, err = walk(m, lock, func(*layout.Listing) bool { return true })
 	}
 	killpoint.At("roll/extended")
+	if end == nil && err == nil {
+		return errFull
+	}
 	return err
+}
+
+// Nodes visits every node, the roots first.
+func Nodes(m *shm.Mapping, visit func(*layout.Roll) error) error {
+	var pending []*layout.Roll
+	for i := range m.Header.Roll {
+		pending = append(pending, &m.Header.Roll[i])
+	}
+	for seen := map[layout.Ref]bool{}; len(pending) > 0; pending = pending[1:] {
+		if err := visit(pending[0]); err != nil {
+			return err
+		}
+		for i := range pending[0].Children {
+			ref := pending[0].Children[i].Load()
+			if ref == 0 {
+				continue
+			}
+			node, err := Node(m, ref)
+			if err != nil {
+				return err
+			}
+			if seen[ref] {
+				return fault.Corruptf("the roll of ticket holders runs in a circle")
+			}
+			seen[ref], pending = true, append(pending, node)
+		}
+	}
+	return nil
+}
+
+// Purge frees the listings of every peer that has gone, so that nothing leads to its entries.
+func Purge(m *shm.Mapping) error {
+	return Nodes(m, func(node *layout.Roll) (err error) {
+		for i := 0; i < len(node.Listings) && err == nil; i++ {
+			if holder := node.Listings[i].Holder.Load(); holder != 0 {
+				_, _, err = entryOf(m, &node.Listings[i], holder)
+			}
+		}
+		return err
+	})
 }
 
 // Leave gives up the listing, before its entry is put to another use.

@@ -37,7 +37,7 @@ func (f *fixture) seat(serial uint64) layout.PeerID {
 
 func (f *fixture) entry(id layout.PeerID, lock layout.Offset) layout.Ref {
 	if len(f.spare) == 0 {
-		b, err := arena.NewBlock(f.mem, id)
+		b, err := arena.NewBlock(f.mem, f.mem, id)
 		require.NoError(f, err)
 		for i := range layout.BlockEntries {
 			f.spare = append(f.spare, arena.EntryOf(b, i))
@@ -52,7 +52,7 @@ func (f *fixture) entry(id layout.PeerID, lock layout.Offset) layout.Ref {
 
 func (f *fixture) join(id layout.PeerID, lock layout.Offset) (layout.Ref, Member) {
 	ref := f.entry(id, lock)
-	l, err := Join(f.mem, lock, id, ref)
+	l, err := Join(f.mem, f.mem, lock, id, ref)
 	require.NoError(f, err)
 	return ref, l
 }
@@ -107,7 +107,7 @@ func TestFullSegmentListsWhatTheRootHolds(t *testing.T) {
 		f.join(id, layout.HeapStart)
 	}
 	f.mem.Header.Top.Store(shm.InitialSize)
-	_, err := Join(f.mem, layout.HeapStart, id, f.entry(id, layout.HeapStart))
+	_, err := Join(f.mem, f.mem, layout.HeapStart, id, f.entry(id, layout.HeapStart))
 	assert.ErrorIs(t, err, fault.ErrNoSpace)
 }
 

@@ -30,6 +30,9 @@ func (e *Extent) Len() int { return int(min(e.slots.Load(), Slots)) }
 // LineOf returns what a Head is made of, so that a gate can see who is in line.
 func LineOf(h *waitq.Head) *layout.Head { return (*layout.Head)(unsafe.Pointer(h)) }
 
+// HeadOf is the opposite of [LineOf].
+func HeadOf(h *layout.Head) *waitq.Head { return (*waitq.Head)(unsafe.Pointer(h)) }
+
 // Ledger records how much each peer holds. Only that peer changes
 // its count, so there is nothing to repair: a dead peer's does not count.
 type Ledger struct {

@@ -16,6 +16,7 @@ const (
 	KindCompletion Kind = "completion"
 	KindBarrier    Kind = "barrier"
 	KindSleepTable Kind = "sleeptable"
+	KindLockTable  Kind = layout.KindLockTable
 )
 
 // Mutex is the lock of its Head, which also holds its holder and its mark of a death.

@@ -30,7 +30,22 @@ type Request struct {
 	Progress func()        // if not nil, called now and then while the file grows
 }
 
-// Alloc returns zeroed memory, aligned to a line, that is never freed.
+// Allocator gives memory to the structures that are linked by one compare-and-swap.
+type Allocator interface {
+	// Lay calls link with size zeroed bytes, which that must make reachable or else fail.
+	Lay(size layout.Offset, link func(layout.Ref) error) error
+}
+
+// Lay takes the memory from the top of the heap.
+func (m *Mapping) Lay(size layout.Offset, link func(layout.Ref) error) error {
+	ref, err := m.Alloc(Request{Size: size})
+	if err != nil {
+		return err
+	}
+	return link(ref)
+}
+
+// Alloc returns zeroed memory, aligned to a line, from the top of the heap.
 func (m *Mapping) Alloc(r Request) (layout.Ref, error) {
 	size, keep := r.Size.RoundUp(layout.Line), forWaiter
 	if r.Spare > 0 {
@@ -155,4 +170,8 @@ func spaceError(err error) error {
 // Extent is a range of the file.
 type Extent struct{ At, Size layout.Offset }
 
-func (e Extent) end() layout.Offset { return e.At + e.Size }
+// End returns the offset after the last byte.
+func (e Extent) End() layout.Offset { return e.At + e.Size }
+
+// Has says whether an offset is in e.
+func (e Extent) Has(at layout.Offset) bool { return at >= e.At && at < e.End() }

@@ -44,6 +44,39 @@ func (m *Mapping) bytes(at, size layout.Offset, keep margin) ([]byte, error) {
 	return m.mem[at : at+size : at+size], nil
 }
 
+// The header's words that transactions change.
+const (
+	booksAt = layout.Offset(unsafe.Offsetof(layout.Header{}.Books))
+	// HeapRevision is the offset of the revision that guards the heap and the directory.
+	HeapRevision = booksAt + layout.Offset(unsafe.Offsetof(layout.Books{}.Revision))
+)
+
+// Word returns the 64-bit word at an offset, in the heap or in the header's books.
+func Word[T ~uint64](m *Mapping, at layout.Offset) (*layout.Word64[T], error) {
+	if at%8 != 0 {
+		return nil, fault.Corruptf("a word at offset %d is not aligned", at)
+	}
+	if at < booksAt || at >= booksAt+SizeOf[layout.Books]() {
+		if err := m.reach(at, 8, forLink); err != nil {
+			return nil, err
+		}
+	}
+	return (*layout.Word64[T])(unsafe.Pointer(&m.mem[at])), nil
+}
+
+// PlaceOf returns the offset of a word that a cast of m has led to.
+func PlaceOf[T ~uint64](m *Mapping, w *layout.Word64[T]) layout.Offset {
+	return layout.Offset(uintptr(unsafe.Pointer(w)) - uintptr(unsafe.Pointer(m.Header)))
+}
+
+// Node returns the node at an offset, or nil where At would fail.
+func (m *Mapping) Node(at layout.Offset) *layout.Node {
+	if m.reach(at, SizeOf[layout.Node](), forLink) != nil {
+		return nil
+	}
+	return (*layout.Node)(unsafe.Pointer(&m.mem[at]))
+}
+
 // ExitQueue is the offset of the one Head that is not in the heap.
 const ExitQueue = layout.Offset(unsafe.Offsetof(layout.Header{}.ExitQueue))
 

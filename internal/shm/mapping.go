@@ -101,7 +101,7 @@ func (m *Mapping) Contains(e Extent) error {
 
 // inHeap needs region.mu.
 func (m *Mapping) inHeap(e Extent) error {
-	if end := e.end(); e.At >= layout.HeapStart && end > e.At && (end <= m.length || end <= m.remeasure()) {
+	if end := e.End(); e.At >= layout.HeapStart && end > e.At && (end <= m.length || end <= m.remeasure()) {
 		return nil
 	}
 	return fault.Corruptf("%d bytes at offset %d lie outside the heap", e.Size, e.At)
@@ -132,18 +132,5 @@ func (m *Mapping) CheckSize() error {
 		return fault.Corruptf("the file is cut short at %d of %d bytes", length, size)
 	}
 	_, err := m.Room(0)
-	return err
-}
-
-// FillHoles gives real pages to a file that a copy has left sparse.
-func (m *Mapping) FillHoles() error {
-	st, err := stat(m.file.data)
-	size := m.Header.Size.Load()
-	if err != nil || layout.Offset(st.Blocks)*512 >= size {
-		return err
-	}
-	for at := layout.Offset(0); at < size && err == nil; at += growthPiece {
-		err = reserve(m.file.data, at, min(at+growthPiece, size))
-	}
 	return err
 }

@@ -135,16 +135,16 @@ func (r *region) unmap() {
 
 // The methods from here on need mu.
 
-func (r *region) has(e Extent) bool { return e.end() <= r.mapped }
+func (r *region) has(e Extent) bool { return e.End() <= r.mapped }
 
 // missing returns what must be mapped to have e.
 func (r *region) missing(e Extent) Extent {
-	return Extent{r.mapped, max(e.end().RoundUp(granule), r.mapped) - r.mapped}
+	return Extent{r.mapped, max(e.End().RoundUp(granule), r.mapped) - r.mapped}
 }
 
 // afford returns an ErrNoSpace unless there are addresses for e, and for private bytes of Go's heap besides.
 func (r *region) afford(e Extent, private layout.Offset, keep margin) error {
-	if e.end() > layout.Offset(len(r.mem)) {
+	if e.End() > layout.Offset(len(r.mem)) {
 		return fault.NoSpacef("this process has addresses for only its first %d bytes", len(r.mem))
 	}
 	need := r.missing(e).Size + private
@@ -171,7 +171,7 @@ func (r *region) cover(e Extent, keep margin) error {
 	more := r.missing(e)
 	_, err := r.file.mmap(r.address(more.At), more)
 	if err == nil {
-		r.mapped = more.end()
+		r.mapped = more.End()
 	}
 	return err
 }

@@ -58,23 +58,36 @@ func (e *Entries) answer() {
 
 // deliver signals every entry that has been rung for, and says whether there was one.
 func (e *Entries) deliver() (some bool) {
+	e.delivering.Lock()
+	defer e.delivering.Unlock()
 	for i := range e.bell.Ready {
 		if e.bell.Ready[i].Load() == 0 {
 			continue
 		}
 		ready := e.bell.Ready[i].Swap(0)
-		e.mu.Lock()
-		blocks := e.blocks
-		e.mu.Unlock()
 		for some = true; ready != 0; ready &= ready - 1 {
-			for n := 64*i + bits.TrailingZeros64(ready); n < len(blocks); n += layout.BellBits {
-				for rung := blocks[n].shared.Ready.Swap(0) % (1 << layout.BlockEntries); rung != 0; rung &= rung - 1 {
-					blocks[n].sleepers[bits.TrailingZeros64(rung)].signal()
+			for n, more := 64*i+bits.TrailingZeros64(ready), true; more; n += layout.BellBits {
+				var b *ownBlock
+				if b, more = e.blockAt(n); b == nil {
+					continue
+				}
+				for rung := b.shared.Ready.Swap(0) % (1 << layout.BlockEntries); rung != 0; rung &= rung - 1 {
+					b.sleepers[bits.TrailingZeros64(rung)].signal()
 				}
 			}
 		}
 	}
 	return some
+}
+
+// blockAt returns the block with an ordinal, or nil, and whether a later one may share its bit of the bell.
+func (e *Entries) blockAt(n int) (b *ownBlock, more bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if n < len(e.blocks) {
+		b = e.blocks[n]
+	}
+	return b, n+layout.BellBits < len(e.blocks)
 }
 
 // Interrupt makes every sleeper of this peer, and its bell, look at Err, which has just turned.

@@ -2,7 +2,9 @@ package sleep
 
 import (
 	"errors"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/clock"
@@ -18,14 +20,21 @@ type pool struct {
 	view *peer.View
 	beds beds
 
+	delivering sync.Mutex // held by the bell while it reads blocks; it comes before mu
+
 	mu     sync.Mutex
-	blocks []*ownBlock // by Ordinal; only ever appended to
+	blocks []*ownBlock // by Ordinal; nil where one was given up
+	vacant []int       // those ordinals
 	busy   *ownBlock   // the first of those with entries in use, as package arena has them chained
 	free   []*Sleeper
 	limbo  []*Sleeper // abandoned, and perhaps still linked
 
 	orphans []*layout.Block // blocks that had no live owner at the last search
 	exits   uint64          // Header.Exits at that search
+	culls   uint32          // and Books.Culls
+
+	idle, leastIdle int  // blocks with no entry in use: now, and since the last trim
+	trimming        bool // the next is due
 }
 
 type ownBlock struct {
@@ -40,7 +49,7 @@ type ownBlock struct {
 func (p *pool) prime(card *layout.Card) (err error) {
 	last, _ := arena.Block(p.view.Mem, card.Block.Load()) // only a hint
 	if last != nil {
-		p.orphans = append(p.orphans, last)
+		p.orphans, p.culls = append(p.orphans, last), p.view.Mem.Header.Books.Culls.Load()
 	}
 	if err = p.grow(last != nil); errors.Is(err, fault.ErrNoSpace) {
 		err = p.grow(true)
@@ -89,6 +98,8 @@ func (p *pool) take() (*Sleeper, error) {
 		b.shared.Used.Store(used)
 	}
 	if b.inUse++; b.inUse == 1 {
+		p.idle--
+		p.leastIdle = min(p.leastIdle, p.idle)
 		p.chain(b, p.busy)
 		p.chain(nil, b)
 	}
@@ -108,6 +119,9 @@ func (p *pool) Put(w *Sleeper) {
 	b := p.blocks[w.ordinal]
 	if b.inUse--; b.inUse == 0 {
 		p.chain(b.prev, b.next)
+		if p.idle++; p.idle > keptBlocks && !p.trimming {
+			p.trimSoon()
+		}
 	}
 	p.shelve(w)
 }
@@ -138,33 +152,47 @@ func (p *pool) shelve(w *Sleeper) {
 
 // grow adds a block: one whose owner has gone, or else a new one. A search for the first kind reads every block.
 func (p *pool) grow(search bool) error {
+	if len(p.blocks) == 1 {
+		p.view.Mem.Header.Lives[p.view.Self.Slot()].Badge().Set(layout.Crowded)
+	}
 	shared, err := p.adopt(search)
 	if shared == nil && err == nil {
-		shared, err = arena.NewBlock(p.view.Mem, p.view.Self)
+		shared, err = arena.NewBlock(p.view.Mem, p.view.Heap, p.view.Self)
 	}
 	if err != nil {
 		return err
 	}
-	shared.Ordinal.Store(uint32(len(p.blocks)))
+	ordinal := len(p.blocks)
+	if last := len(p.vacant) - 1; last >= 0 {
+		ordinal, p.vacant = p.vacant[last], p.vacant[:last]
+	} else {
+		p.blocks = append(p.blocks, nil)
+	}
+	shared.Ordinal.Store(uint32(ordinal))
 	b := &ownBlock{shared: shared}
 	for i := len(b.sleepers) - 1; i >= 0; i-- {
 		w := &b.sleepers[i]
-		w.Entry, w.view, w.beds, w.ordinal = arena.EntryOf(shared, i), p.view, &p.beds, len(p.blocks)
+		w.Entry, w.view, w.beds, w.ordinal = arena.EntryOf(shared, i), p.view, &p.beds, ordinal
 		p.shelve(w)
 	}
-	p.blocks = append(p.blocks, b)
+	p.blocks[ordinal] = b
+	p.idle++
 	return nil
 }
 
 // adopt returns nil if it knows of no block without a live owner.
 func (p *pool) adopt(search bool) (*layout.Block, error) {
 	h := p.view.Mem.Header
+	p.view.BeginVisit()
+	defer p.view.EndVisit()
+	if culls := h.Books.Culls.Load(); culls != p.culls { // some may be blocks no more
+		p.orphans, p.exits, p.culls = nil, 0, culls
+	}
 	for {
 		for len(p.orphans) > 0 {
 			b := p.orphans[len(p.orphans)-1]
 			p.orphans = p.orphans[:len(p.orphans)-1]
-			if owner := b.Owner.Load(); !h.Alive(owner) && b.Owner.CompareAndSwap(owner, p.view.Self) {
-				killpoint.At("block/adopted")
+			if arena.Adopt(h, b, p.view.Self) {
 				return b, nil
 			}
 		}
@@ -182,4 +210,55 @@ func (p *pool) adopt(search bool) (*layout.Block, error) {
 			return nil, err
 		}
 	}
+}
+
+const (
+	// keptBlocks is how many idle blocks a peer keeps.
+	keptBlocks = 4
+	// trimPeriod is how long any more must go unneeded. A crowd that comes and goes more often keeps its entries.
+	trimPeriod = 100 * time.Millisecond
+)
+
+func (p *pool) trimSoon() {
+	p.trimming, p.leastIdle = true, p.idle
+	clock.AfterFunc(trimPeriod, func() {
+		if p.trim() {
+			p.view.Mem.Header.Exits.Add(1) // which makes other peers search for them
+			p.view.Mem.Header.Books.Idle.Store(layout.Yes)
+			p.view.Chores()
+		}
+	})
+}
+
+// trim gives up the blocks that a whole period has not needed, and says whether there were any.
+func (p *pool) trim() bool {
+	p.delivering.Lock()
+	defer p.delivering.Unlock()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.view.Err() != nil {
+		return false
+	}
+	surplus, before := p.leastIdle-keptBlocks, p.idle
+	linked := map[int]bool{}
+	for _, w := range p.limbo {
+		linked[w.ordinal] = linked[w.ordinal] || w.Queue.Load() != 0
+	}
+	for n := len(p.blocks) - 1; n > 0 && surplus > 0; n-- {
+		if b := p.blocks[n]; b != nil && b.inUse == 0 && !linked[n] {
+			arena.Disown(b.shared, p.view.Self)
+			p.blocks[n], p.vacant = nil, append(p.vacant, n)
+			p.idle--
+			surplus--
+		}
+	}
+	if p.idle != before {
+		given := func(w *Sleeper) bool { return p.blocks[w.ordinal] == nil }
+		p.free, p.limbo = slices.Clone(slices.DeleteFunc(p.free, given)), slices.DeleteFunc(p.limbo, given)
+	}
+	// What is still surplus has abandoned entries, and waits for the next block to fall idle.
+	if p.trimming = false; p.idle > keptBlocks+max(surplus, 0) {
+		p.trimSoon()
+	}
+	return p.idle != before
 }

@@ -19,9 +19,10 @@ type Rousal struct {
 	All       bool         // it is a wake-all, so each FUTEX_WAKE has a count of INT_MAX, not 1
 	Broadcast *layout.Head // if not nil, one call there serves all who listen to it
 
-	n    int
-	few  [8]roused // spares the usual wake an allocation
-	more []roused
+	n        int
+	few      [8]roused // spares the usual wake an allocation
+	more     []roused
+	visiting bool // Flush will write to a block, which may by then have no waiter to keep it
 }
 
 type roused struct {
@@ -31,6 +32,10 @@ type roused struct {
 
 // Add notes an entry whose state has been changed from state.
 func (r *Rousal) Add(e arena.Entry, state layout.State) {
+	if state&layout.Bed == layout.OnBell && !r.visiting {
+		r.View.BeginVisit()
+		r.visiting = true
+	}
 	switch s := (roused{e.Ref, state}); {
 	case state&layout.Bed == layout.Awake:
 	case r.n < len(r.few):
@@ -86,6 +91,10 @@ func (r *Rousal) Flush() {
 		r.Broadcast.Broadcast.Add(1)
 		killpoint.At("rouse/broadcast")
 		futex.Wake(&r.Broadcast.Broadcast, futex.All)
+	}
+	if r.visiting {
+		r.visiting = false
+		v.EndVisit()
 	}
 	ring(bell, count)
 }

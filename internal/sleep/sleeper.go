@@ -86,10 +86,12 @@ func (s *Sleeper) OnThread(ctx context.Context, sleep func()) bool {
 // for a sleep that is about to begin. It may come late, when the entry is in another use.
 // It trusts nothing shared, so that damage cannot hold up a cancellation or Close.
 func (s *Sleeper) stir() {
+	s.view.BeginVisit()
 	if s.inKernel.Load() {
 		s.State.Set(layout.Stirred)
 		futex.Wake(shm.FutexWord(s.Entry.Entry), 1)
 	}
+	s.view.EndVisit()
 	runtime.KeepAlive(s)
 }
 

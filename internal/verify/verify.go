@@ -4,32 +4,73 @@ package verify
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"slices"
 
 	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/fault"
+	"github.com/waitq/waitq/internal/keys"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
 	"github.com/waitq/waitq/internal/roll"
 	"github.com/waitq/waitq/internal/shm"
 )
 
+// attempts is how often a check starts again because memory may have been freed under it.
+const attempts = 4
+
 type checker struct {
-	mem   *shm.Mapping
-	parts []shm.Extent
-	names map[layout.Offset]string // the heads to check; a name may be empty
+	mem    *shm.Mapping
+	parts  []shm.Extent
+	names  map[layout.Offset]string // the heads to check; a name may be empty
+	doomed []shm.Extent             // deleted objects, whose heads mean nothing
+	tables []directory.Info
 }
 
-// Segment returns an ErrCorrupt for the first fault that it finds. It checks the named
-// queues, those that have entries, and the heads at the offsets in bound.
-func Segment(m *shm.Mapping, bound ...layout.Offset) error {
-	c := checker{mem: m, names: map[layout.Offset]string{shm.ExitQueue: ""}}
-	for _, at := range bound {
-		c.names[at] = ""
+// Segment returns an ErrCorrupt for the first fault that it finds. It checks the named queues,
+// those that have entries, and the heads at the offsets that bound returns, if that is not nil.
+//
+// In a sealed segment a fault counts only if the heap kept still while it was found.
+func Segment(m *shm.Mapping, bound func() ([]layout.Offset, error)) error {
+	for range attempts {
+		c := checker{mem: m, names: map[layout.Offset]string{shm.ExitQueue: ""}}
+		before := takeStock(m)
+		var err error
+		if shm.Guard(func() { err = c.all(before, bound) }) {
+			err = fault.Corruptf("a link leads into a hole")
+		}
+		if err == nil || !errors.Is(err, errChanged) && (!m.Header.Sealed() || takeStock(m).sameBooks(before)) {
+			return err
+		}
 	}
-	for _, check := range []func() error{m.CheckSize, c.header, c.seats, c.blocks, c.roll, c.directory, c.overlaps, c.queues} {
+	return nil
+}
+
+func (c *checker) all(before stock, bound func() ([]layout.Offset, error)) error {
+	if bound != nil {
+		heads, err := bound()
+		if err != nil {
+			return err
+		}
+		for _, at := range heads {
+			c.names[at] = ""
+		}
+	}
+	if err := c.gather(); err != nil {
+		return err
+	}
+	gaps, err := c.gaps()
+	if err == nil && len(gaps) > 0 && before.swept() && takeStock(c.mem) == before {
+		err = fault.Corruptf("%d bytes at offset %d have leaked", gaps[0].Size, gaps[0].At)
+	}
+	return cmp.Or(err, c.queues(), c.keys())
+}
+
+// gather checks every structure that takes memory, and notes where it lies.
+func (c *checker) gather() error {
+	for _, check := range []func() error{c.mem.CheckSize, c.header, c.seats, c.blocks, c.roll, c.books} {
 		if err := check(); err != nil {
 			return err
 		}
@@ -63,19 +104,18 @@ func (c *checker) seats() error {
 		if id := seat.Peer(); seat != 0 && (!c.known(id) || id.Slot() != slot) {
 			return fault.Corruptf("seat %d holds %#x", slot, seat)
 		}
-		if h.Cards[slot].Load() == 0 && (seat == 0 || seat&(layout.Joining|layout.Gone) != 0) {
+		if !liveness.HasCard(h, slot) && (seat == 0 || seat&(layout.Joining|layout.Gone) != 0) {
 			continue
 		}
-		card, err := liveness.Card(c.mem, layout.NewPeerID(0, slot))
-		if err != nil {
+		if _, err := liveness.Card(c.mem, layout.NewPeerID(0, slot)); err != nil {
 			return err
 		}
-		if busy := layout.Ref(h.Lives[slot].Busy().Load()); busy != 0 {
+		if busy := layout.Ref(h.Lives[slot].Busy().Load()); busy != 0 && (!h.Sealed() || h.Alive(layout.PeerID(seat))) {
 			if _, err := arena.Block(c.mem, busy); err != nil {
 				return err
 			}
 		}
-		c.parts = append(c.parts, shm.Extent{At: card.Self.Offset(), Size: shm.SizeOf[layout.Card]()})
+		c.parts = append(c.parts, shm.Extent{At: h.Cards[slot].Load().Offset(), Size: shm.SizeOf[layout.Card]()})
 	}
 	return nil
 }
@@ -93,7 +133,7 @@ func (c *checker) block(b *layout.Block) error {
 	if !c.known(b.Owner.Load()) || b.Used.Load() > layout.BlockEntries {
 		return fault.Corruptf("the block of entries at offset %d is damaged", b.Self.Offset())
 	}
-	if next := b.NextBusy.Load(); next != 0 {
+	if next := b.NextBusy.Load(); next != 0 && !c.mem.Header.Sealed() { // or else it may be left over from a block that has been freed
 		if _, err := arena.Block(c.mem, next); err != nil {
 			return err
 		}
@@ -116,57 +156,26 @@ func (c *checker) block(b *layout.Block) error {
 }
 
 func (c *checker) roll() error {
-	var pending []*layout.Roll
-	for i := range c.mem.Header.Roll {
-		pending = append(pending, &c.mem.Header.Roll[i])
-	}
-	for seen := map[layout.Ref]bool{}; len(pending) > 0; pending = pending[1:] {
-		for i := range pending[0].Listings {
-			if ref := layout.Ref(pending[0].Listings[i].Holder.Load()); ref != 0 {
+	return roll.Nodes(c.mem, func(node *layout.Roll) error {
+		if node.Self != 0 {
+			c.parts = append(c.parts, shm.Extent{At: node.Self.Offset(), Size: shm.SizeOf[layout.Roll]()})
+		}
+		for i := range node.Listings {
+			if ref := layout.Ref(node.Listings[i].Holder.Load()); ref != 0 {
 				if _, err := shm.At[layout.Entry](c.mem, ref); err != nil {
 					return fmt.Errorf("the roll of ticket holders: %w", err)
 				}
 			}
 		}
-		for i := range pending[0].Children {
-			ref := pending[0].Children[i].Load()
-			if ref == 0 {
-				continue
-			}
-			node, err := roll.Node(c.mem, ref)
-			if err != nil {
-				return err
-			}
-			if seen[ref] {
-				return fault.Corruptf("the roll of ticket holders runs in a circle")
-			}
-			seen[ref], pending = true, append(pending, node)
-			c.parts = append(c.parts, shm.Extent{At: ref.Offset(), Size: shm.SizeOf[layout.Roll]()})
-		}
-	}
-	return nil
-}
-
-func (c *checker) directory() error {
-	return directory.Walk(c.mem, func(n directory.Node) {
-		c.parts = append(c.parts, n.Parts...)
-		if o := n.Object; o != nil && o.Kind == layout.KindQueue && o.Size == int(shm.SizeOf[layout.Head]()) {
-			c.names[o.At] = o.Name
-		}
+		return nil
 	})
 }
 
-func (c *checker) overlaps() error {
-	slices.SortFunc(c.parts, func(a, b shm.Extent) int { return cmp.Compare(a.At, b.At) })
-	end := layout.HeapStart
-	for _, p := range c.parts {
-		if p.At < end {
-			return fault.Corruptf("two allocations overlap at offset %d", p.At)
+func (c *checker) keys() error {
+	for _, o := range c.tables {
+		if err := keys.Check(c.mem, o); err != nil {
+			return fmt.Errorf("%s %q: %w", o.Kind, o.Name, err)
 		}
-		end = p.At + p.Size
-	}
-	if top := c.mem.Header.Top.Load(); end > top {
-		return fault.Corruptf("an allocation ends at offset %d, past the heap's end at %d", end, top)
 	}
 	return nil
 }
@@ -176,6 +185,10 @@ func (c *checker) overlaps() error {
 func (c *checker) queues() error {
 	edits := map[layout.Offset]uint32{}
 	for at := range c.names {
+		if slices.ContainsFunc(c.doomed, func(e shm.Extent) bool { return e.Has(at) }) {
+			delete(c.names, at)
+			continue
+		}
 		h, err := c.mem.Head(at)
 		if err != nil {
 			return err

@@ -44,11 +44,13 @@ func newSpecimen(t *testing.T) *specimen {
 
 	o, err := directory.Find(m, "q")
 	require.NoError(t, err)
-	s := &specimen{Header: m.Header, mem: m, head: shm.As[layout.Head](o.Mem)}
+	s := &specimen{Header: m.Header, mem: m}
+	s.head, err = m.Head(o.At)
+	require.NoError(t, err)
 	s.block, err = arena.Block(m, s.Blocks.Load())
 	require.NoError(t, err)
 	arena.InBlock(s.block, func(e arena.Entry) { s.entries = append(s.entries, e) })
-	require.NoError(t, verify.Segment(m))
+	require.NoError(t, verify.Segment(m, nil))
 	return s
 }
 
@@ -85,7 +87,7 @@ func TestEachFaultIsFound(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newSpecimen(t)
 			c.plant(s)
-			err := verify.Segment(s.mem)
+			err := verify.Segment(s.mem, nil)
 			assert.ErrorIs(t, err, waitq.ErrCorrupt)
 			assert.ErrorContains(t, err, c.cause)
 		})

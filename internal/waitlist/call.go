@@ -33,6 +33,8 @@ func (l *List) callTicketHolders() {
 // holder that is still there, which will skip any tickets before it that were given up.
 func (l *List) Call(asked layout.Attention) {
 	r, serving := sleep.Rousal{View: l.View}, l.Head.Serving.Load()
+	l.BeginVisit()
+	defer l.EndVisit()
 	var foremost arena.Entry
 	least := math.MaxInt
 	visit := func(e arena.Entry) {

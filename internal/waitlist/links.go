@@ -168,7 +168,9 @@ func (l *List) Purge() {
 // It changes no entry's Queue or Order, so it can itself be cut short and repeated.
 func (l *List) rebuild() {
 	h := l.Head
+	l.BeginVisit()
 	linked, err := arena.Linked(l.Mem, l.At)
+	l.EndVisit()
 	l.Report(err)
 	for _, chain := range [...]*layout.Chain{&h.Ordinary, &h.Exclusive} {
 		chain.First.Put(0)
@@ -188,12 +190,22 @@ func (l *List) rebuild() {
 // Locate names the queue, or the object that holds its head.
 func (l *List) Locate() string {
 	label := fmt.Sprintf("the queue at offset %d", l.At)
-	_ = directory.Walk(l.Mem, func(n directory.Node) { // the offset will do if the directory is damaged
-		if o := n.Object; o != nil && l.At >= o.At && l.At < o.At+layout.Offset(o.Size) {
+	all, _ := directory.Objects(l.Mem) // the offset will do if the directory is damaged
+	for _, o := range all {
+		if o.Extent().Has(l.At) {
 			if label = fmt.Sprintf("%s %q", o.Kind, o.Name); o.Kind != layout.KindQueue {
 				label = "the queue in " + label
 			}
 		}
-	})
+	}
 	return label
+}
+
+// Waiting returns the queue's waiters, in no order. It needs no lock.
+func (l *List) Waiting() []arena.Snapshot {
+	l.BeginVisit()
+	defer l.EndVisit()
+	waiting, err := arena.Waiting(l.Mem, l.Head, l.At)
+	l.Report(err)
+	return waiting
 }

@@ -55,6 +55,7 @@ func (j *judge) whileMapped(use func()) bool {
 func (j *judge) examine(id layout.PeerID) (dead bool) {
 	if dead = id != j.Self && j.roster.Dead(id); dead {
 		j.retire(id, exitByDeath)
+		j.Chores()
 	}
 	return dead
 }

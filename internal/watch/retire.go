@@ -7,6 +7,7 @@ import (
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/peer"
+	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/sleep"
 	"github.com/waitq/waitq/internal/waitlist"
 )
@@ -26,7 +27,16 @@ type retirer struct{ *peer.View }
 //
 // Every step can be repeated, and the seat is freed last. So any number of peers may retire the same
 // one at once, and when one of them is killed or stopped the others need not know how far it got.
-func (v retirer) retire(id layout.PeerID, how exit) {
+func (v retirer) retire(id layout.PeerID, how exit) { v.retireWith(id, how, remains{}) }
+
+// remains is what a peer's withdrawn entries say about who must hear of its exit.
+type remains struct {
+	lines []layout.Offset // the locks for which it had tickets
+	owed  bool            // it had an exclusive wake-up to pass on
+}
+
+// retireWith is retire for a peer some of whose entries are withdrawn already.
+func (v retirer) retireWith(id layout.PeerID, how exit, left remains) {
 	h := v.Mem.Header
 	seat := &h.Seats[id.Slot()]
 	last := seat.Load()
@@ -34,21 +44,37 @@ func (v retirer) retire(id layout.PeerID, how exit) {
 		return
 	}
 	if last&layout.Joining == 0 {
-		// Entries go first, so that no wake can choose one of them after the waiters have been told.
-		queues, lines, owed := v.withdraw(id)
-		v.tidy(queues)
 		last = layout.Seat(id) | layout.Gone
-		seat.CompareAndSwap(layout.Seat(id), last)
-		killpoint.At("retire/gone")
-		h.Exits.Add(1)
-		killpoint.At("retire/exited")
-		v.tell(id, how == exitByDeath || owed, lines)
-		v.tidy(queues) // it may have held their locks
+		v.BeginVisit()
+		v.bury(id, how, left)
+		v.EndVisit()
+	}
+	if life := &h.Lives[id.Slot()]; h.Badged(id) {
+		if life.Loose().Load() != 0 {
+			h.Books.Spills.Add(1)
+		}
+		if life.Badge().Load()&layout.Crowded != 0 {
+			defer h.Books.Idle.Store(layout.Yes)
+		}
 	}
 	if seat.CompareAndSwap(last, 0) && how == exitByDeath {
 		h.Count(layout.EventDeath)
 	}
 	killpoint.At("retire/freed")
+}
+
+// bury ends a peer's life, and tells the waiters.
+func (v retirer) bury(id layout.PeerID, how exit, left remains) {
+	h := v.Mem.Header
+	// Entries go first, so that no wake can choose one of them after the waiters have been told.
+	queues := v.withdraw(id, &left)
+	v.tidy(queues)
+	h.Seats[id.Slot()].CompareAndSwap(layout.Seat(id), layout.Seat(id)|layout.Gone)
+	killpoint.At("retire/gone")
+	h.Exits.Add(1)
+	killpoint.At("retire/exited")
+	v.tell(id, how == exitByDeath || left.owed, left.lines)
+	v.tidy(queues) // it may have held their locks
 }
 
 // unretired says whether another retirer has yet to finish. After that, one that is still faulting
@@ -58,10 +84,9 @@ func (v retirer) unretired(id layout.PeerID) func() bool {
 	return func() bool { return seat.Load().Peer() == id }
 }
 
-// withdraw abandons a peer's entries. It returns their queues, the locks
-// for which it had tickets, and whether one of them had an exclusive wake-up to pass on.
-func (v retirer) withdraw(id layout.PeerID) (queues map[layout.Offset]*layout.Head, lines []layout.Offset, owed bool) {
-	queues = map[layout.Offset]*layout.Head{}
+// withdraw abandons a peer's entries, and returns their queues.
+func (v retirer) withdraw(id layout.PeerID, left *remains) map[layout.Offset]*layout.Head {
+	queues := map[layout.Offset]*layout.Head{}
 	v.Report(arena.BusyOf(v.Mem, id, v.unretired(id), func(b *layout.Block) {
 		if b.Owner.Load() != id {
 			return
@@ -75,10 +100,15 @@ func (v retirer) withdraw(id layout.PeerID) (queues map[layout.Offset]*layout.He
 				return
 			}
 			killpoint.At("retire/withdrawn")
-			owed = owed || state.Owed() > 0 && e.Traits.Load()&layout.Exclusive != 0
+			left.owed = left.owed || state.Owed() > 0 && e.Traits.Load()&layout.Exclusive != 0
 			if state&layout.Waiting != 0 && e.LockOf.Load() != 0 {
-				lines = append(lines, e.LockOf.Load())
+				left.lines = append(left.lines, e.LockOf.Load())
 			}
+			if e.Queue.Load() == 0 {
+				return
+			}
+			// Whoever then deletes the object that has the head unlinks the entry, and waits for this visit to end.
+			v.Mem.Header.Books.Strays.Add(1)
 			at := e.Queue.Load()
 			if head := v.HeadAt(at); head != nil {
 				head.Stale.Add(1)
@@ -87,7 +117,7 @@ func (v retirer) withdraw(id layout.PeerID) (queues map[layout.Offset]*layout.He
 			}
 		})
 	}))
-	return queues, lines, owed
+	return queues
 }
 
 // tidy has the abandoned entries of queues unlinked, now or at their locks' release.
@@ -116,7 +146,7 @@ func (v retirer) tell(id layout.PeerID, all bool, lines []layout.Offset) {
 		arena.InBlock(b, func(e arena.Entry) {
 			switch state := e.State.Load(); {
 			case state&layout.Waiting == 0:
-			case all || v.concerns(e, lines):
+			case all || v.mayConcern(e, lines):
 				r.Poke(e)
 			case state.Roused():
 				r.Add(e, state) // its waker may have gone before the futex call
@@ -126,6 +156,11 @@ func (v retirer) tell(id layout.PeerID, all bool, lines []layout.Offset) {
 		b.Told.Store(id)
 		killpoint.At("retire/told")
 	}))
+}
+
+// mayConcern is concerns for a waiter that may leave, and its object be deleted, at any moment.
+func (v retirer) mayConcern(e arena.Entry, lines []layout.Offset) (yes bool) {
+	return shm.Guard(func() { yes = v.concerns(e, lines) }) || yes
 }
 
 // concerns says whether a waiter must hear that this peer has closed, with tickets for lines.

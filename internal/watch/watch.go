@@ -10,6 +10,7 @@ import (
 
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/futex"
+	"github.com/waitq/waitq/internal/heap"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
@@ -37,17 +38,26 @@ const (
 type Watcher struct {
 	judge
 	callers  *peer.View
+	estate   Estate
 	done     chan struct{}
 	stranded atomic.Bool // see [Watcher.strand]
 }
 
+// Estate is a peer's memory and openings.
+type Estate interface {
+	// Begin comes once the callers' view has its Self, and sets its Heap.
+	Begin()
+	// End gives everything up, through the watcher's view. The peer is still alive, and has no waiter.
+	End(*peer.View)
+}
+
 // Start makes a live peer of the callers' view, and sets its Self.
-func Start(file *shm.File, callers *peer.View) (*Watcher, error) {
+func Start(file *shm.File, callers *peer.View, estate Estate) (*Watcher, error) {
 	mem, err := file.Map()
 	if err != nil {
 		return nil, err
 	}
-	w := &Watcher{callers: callers, done: make(chan struct{})}
+	w := &Watcher{callers: callers, estate: estate, done: make(chan struct{})}
 	w.View, w.roster = &peer.View{Mem: mem, Peer: callers.Peer}, liveness.Roster{File: file, Mem: mem}
 	callers.Strand = w.strand
 	callers.Mem.LeaveRoomFor(mem)
@@ -56,7 +66,6 @@ func Start(file *shm.File, callers *peer.View) (*Watcher, error) {
 		mem.Unmap()
 		return nil, err
 	}
-	callers.Self = w.Self
 	joined := make(chan struct{})
 	go w.run(joined)
 	<-joined
@@ -72,23 +81,29 @@ func (w *Watcher) takeSeat() (*layout.Card, error) {
 	}
 	// A file that nobody has open may have been anywhere, so it is checked before anything is written.
 	if w.roster.Deserted() {
-		if err := verify.Segment(w.Mem); err != nil {
+		if err := verify.Segment(w.Mem, nil); err != nil {
 			return nil, err
 		}
-		if err := w.Mem.FillHoles(); err != nil {
+		var holes []shm.Extent
+		err := heap.Each(w.Mem, func(r heap.Run) { holes = append(holes, r.Hole()) })
+		if err == nil {
+			err = w.Mem.FillHoles(holes)
+		}
+		if err != nil {
 			return nil, err
 		}
 	}
 	id, err := w.roster.Claim()
 	if errors.Is(err, liveness.ErrFull) {
-		w.settle()
+		w.roster.VisitWithoutSeat(w.settle)
 		id, err = w.roster.Claim()
 	}
 	if err != nil {
 		return nil, err
 	}
-	w.Self = id
-	card, err := liveness.Introduce(w.callers.Mem, id)
+	w.Self, w.callers.Self = id, id
+	w.estate.Begin()
+	card, err := liveness.Introduce(w.callers.Mem, w.Heap, id)
 	if err != nil {
 		w.retire(id, exitByClose)
 	}
@@ -130,7 +145,7 @@ func (w *Watcher) run(joined chan<- struct{}) {
 	if w.stranded.Load() {
 		w.retire(w.Self, exitByDeath)
 	} else {
-		w.retire(w.Self, exitByClose)
+		w.resign()
 	}
 	robust.Disarm()
 	// This watcher may have taken a hint that it has not acted on.
@@ -142,6 +157,21 @@ func (w *Watcher) run(joined chan<- struct{}) {
 	if w.stranded.Load() {
 		w.roster.File.Close()
 	}
+}
+
+// resign retires this peer after Close.
+func (w *Watcher) resign() {
+	life := &w.Mem.Header.Lives[w.Self.Slot()]
+	life.Visits().Store(0) // the callers' visits will never end
+	var left remains
+	if life.Badge().Load()&layout.Enrolled != 0 {
+		// Its objects may be deleted from here on, so its entries must be out of them first.
+		w.BeginVisit()
+		w.tidy(w.withdraw(w.Self, &left))
+		w.EndVisit()
+		w.estate.End(w.View)
+	}
+	w.retireWith(w.Self, exitByClose, left)
 }
 
 // dismiss gets the watcher, and [judge.attend], out of the kernel for good.

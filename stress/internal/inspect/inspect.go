@@ -49,7 +49,7 @@ func (s *Segment) Count(e layout.Event) uint64 { return s.mem.Header.Events[e].L
 // Bells returns how often the peers' bells have been rung for a waiter, or by a Close.
 func (s *Segment) Bells() (rings uint64) {
 	for slot := range s.mem.Header.Cards {
-		if s.mem.Header.Cards[slot].Load() == 0 {
+		if !liveness.HasCard(s.mem.Header, slot) {
 			continue
 		}
 		if card, err := liveness.Card(s.mem, layout.NewPeerID(0, slot)); err == nil {

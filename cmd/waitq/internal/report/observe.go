@@ -57,11 +57,8 @@ func observe(name string, look func(liveness.Roster) error) (err error) {
 
 // objects returns the finished objects, by name.
 func objects(m *shm.Mapping) (all []directory.Info, err error) {
-	err = directory.Walk(m, func(n directory.Node) {
-		if n.Object != nil {
-			all = append(all, *n.Object)
-		}
-	})
+	all, err = directory.Objects(m)
+	all = slices.DeleteFunc(all, func(o directory.Info) bool { return o.Class == layout.Hidden })
 	slices.SortFunc(all, func(a, b directory.Info) int { return cmp.Compare(a.Name, b.Name) })
 	return all, err
 }
@@ -69,21 +66,22 @@ func objects(m *shm.Mapping) (all []directory.Info, err error) {
 // Check returns the first fault in a segment's structure, or in an object of a known kind.
 func Check(name string) error {
 	return observe(name, func(r liveness.Roster) error {
-		all, err := objects(r.Mem)
-		if err != nil {
-			return err
-		}
-		var heads []layout.Offset
-		for _, o := range all {
-			d, err := decode(r.Mem, o)
+		return verify.Segment(r.Mem, func() (heads []layout.Offset, err error) {
+			all, err := objects(r.Mem)
 			if err != nil {
-				return err
+				return nil, err
 			}
-			for _, q := range d.queues {
-				heads = append(heads, o.At+q.at)
+			for _, o := range all {
+				d, err := decode(r.Mem, o)
+				if err != nil {
+					return nil, err
+				}
+				for _, q := range d.queues {
+					heads = append(heads, o.At+q.at)
+				}
 			}
-		}
-		return verify.Segment(r.Mem, heads...)
+			return heads, nil
+		})
 	})
 }
 

@@ -1,0 +1,189 @@
+// Package keys is the shared structure of a lock table: who has a stake in which key. Each peer has a
+// claim of its own on a key, so a death leaves nothing to repair. Claims are found by hash, and compared whole.
+package keys
+
+import (
+	"encoding/binary"
+	"math/bits"
+	"unsafe"
+
+	"github.com/waitq/waitq/internal/directory"
+	"github.com/waitq/waitq/internal/fault"
+	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/txn"
+)
+
+// Hash is a key's hash, which is part of the format.
+type Hash uint64
+
+// HashOf takes eight bytes at a time, since keys are often paths.
+func HashOf(key string) Hash {
+	mix := func(v uint64) uint64 {
+		high, low := bits.Mul64(v, 0x9e3779b97f4a7c15)
+		return high ^ low
+	}
+	h, text := mix(uint64(len(key))+1), unsafe.Slice(unsafe.StringData(key), len(key))
+	for ; len(text) >= 8; text = text[8:] {
+		h = mix(h ^ binary.LittleEndian.Uint64(text))
+	}
+	var rest uint64
+	for i, b := range text {
+		rest |= uint64(b) << (8 * i)
+	}
+	return Hash(mix(mix(h ^ rest)))
+}
+
+// Shard returns the index of the key's shard.
+func (h Hash) Shard() int { return int(h % layout.Shards) }
+
+func (h Hash) tag() uint32 { return uint32(h >> 32) }
+
+func (h Hash) tree(table *layout.LockTable) txn.Tree {
+	return txn.Tree{Root: &table.Shards[h.Shard()].Roots[h/layout.Shards%layout.ShardRoots], Lane: shm.SizeOf[layout.Annex]()}
+}
+
+// Key is a key of one table.
+type Key struct {
+	Table *layout.LockTable
+	Text  string
+	Hash  Hash
+}
+
+// In returns a table's key.
+func In(table *layout.LockTable, text string) Key { return Key{table, text, HashOf(text)} }
+
+// Domain returns what guards the key's claims.
+func (k Key) Domain() *txn.Domain { return &k.Table.Shards[k.Hash.Shard()].Revision }
+
+// Claim is what a transaction has read of a claim.
+type Claim struct {
+	Ref   layout.Ref
+	Peer  layout.PeerID
+	Stake layout.Stake
+}
+
+// Excludes says whether one stake keeps a peer from adding another.
+func Excludes(held, want layout.Stake) bool {
+	return want != layout.Wanting && held&layout.Writing != 0 || want == layout.Writing && held&layout.Readers != 0
+}
+
+// Each visits the claims on the key, until visit returns false.
+func (k Key) Each(t *txn.Tx, visit func(Claim) bool) {
+	k.Hash.tree(k.Table).Each(t, k.Hash.tag(), func(ref layout.Ref) bool {
+		c := txn.At[layout.Claim](t, ref)
+		if int(c.Length) != len(k.Text) || string(txn.Text[layout.Claim](t, ref, len(k.Text))) != k.Text {
+			return true
+		}
+		return visit(Claim{ref, c.Peer, layout.Stake(t.Get(&c.Stake))})
+	})
+}
+
+// Lines returns how many lines a claim on the key needs.
+func (k Key) Lines() uint32 {
+	return uint32((shm.SizeOf[layout.Claim]() + layout.Offset(len(k.Text))).RoundUp(layout.Line) / layout.Line)
+}
+
+// Add makes a claim of an annex that is in no tree, and is the caller's alone.
+func (k Key) Add(t *txn.Tx, claim Claim) {
+	c := txn.At[layout.Claim](t, claim.Ref)
+	t.PrepareNode(&c.Place, k.Hash.tag())
+	t.Prepare(&c.Stake, uint32(claim.Stake))
+	c.Peer, c.Length = claim.Peer, uint32(len(k.Text))
+	copy(txn.Text[layout.Claim](t, claim.Ref, len(k.Text)), k.Text)
+	k.Hash.tree(k.Table).Insert(t, txn.KeyOf(k.Hash.tag(), claim.Ref))
+}
+
+// Change gives a claim another stake. Without any, it leaves its tree.
+func (k Key) Change(t *txn.Tx, ref layout.Ref, stake layout.Stake) {
+	if stake == 0 {
+		k.Hash.tree(k.Table).Remove(t, txn.KeyOf(k.Hash.tag(), ref))
+	} else {
+		t.Set(&txn.At[layout.Claim](t, ref).Stake, uint32(stake))
+	}
+}
+
+// KeyOf returns the key that an annex was last a claim on. That is nonsense if it never was, or if its peer died while it wrote it.
+func KeyOf(m *shm.Mapping, table *layout.LockTable, ref layout.Ref) (Key, error) {
+	c, err := shm.At[layout.Claim](m, ref)
+	if err != nil {
+		return Key{}, err
+	}
+	text, err := m.Bytes(ref.Offset()+shm.SizeOf[layout.Claim](), layout.Offset(min(c.Length, layout.MaxKey)))
+	return In(table, string(text)), err
+}
+
+// LineName returns the name of the hidden object in which a key's waiters queue.
+func LineName(table layout.Ref, key string) string {
+	return string(binary.LittleEndian.AppendUint32(nil, uint32(table))) + key
+}
+
+// LineOf is the opposite of LineName.
+func LineOf(name string) (table layout.Ref, key string) {
+	if len(name) < 4 {
+		return 0, ""
+	}
+	return layout.Ref(binary.LittleEndian.Uint32([]byte(name[:4]))), name[4:]
+}
+
+// Walk visits every claim of a table with its key, one tree at a time, and verifies that a search would find it.
+// It passes over a tree that changes whenever it is read.
+func Walk(m *shm.Mapping, o directory.Info, visit func(key string, c Claim)) error {
+	const attempts = 16
+	mem, err := o.Memory(m)
+	if err != nil {
+		return err
+	}
+	type keyed struct {
+		key string
+		Claim
+	}
+	table, t := shm.As[layout.LockTable](mem), txn.Tx{Mem: m}
+	var found []keyed
+	for place := range Hash(layout.Shards * layout.ShardRoots) {
+		read := func(t *txn.Tx) {
+			found = found[:0]
+			place.tree(table).Walk(t, func(at txn.Key) {
+				c := txn.At[layout.Claim](t, at.Ref())
+				k := In(table, string(txn.Text[layout.Claim](t, at.Ref(), int(min(c.Length, layout.MaxKey)))))
+				stake := layout.Stake(t.Get(&c.Stake))
+				if k.Hash.tag() != at.Tag() || k.Hash.tree(table) != place.tree(table) || k.Lines() > c.Lines || c.Parent != o.Ref ||
+					stake == 0 || stake&layout.Writing != 0 && stake&layout.Readers != 0 {
+					t.Fail(fault.Corruptf("the claim on a key at offset %d is damaged", at.Ref().Offset()))
+				}
+				found = append(found, keyed{k.Text, Claim{at.Ref(), c.Peer, stake}})
+			})
+		}
+		for range attempts {
+			if !t.Glance(&table.Shards[place.Shard()].Revision, read) {
+				continue
+			}
+			if t.Err() != nil {
+				return t.Err()
+			}
+			for _, f := range found {
+				visit(f.key, f.Claim)
+			}
+			break
+		}
+	}
+	return nil
+}
+
+// Check verifies a table's trees, and that no key has a live writer beside another live holder.
+func Check(m *shm.Mapping, o directory.Info) (damage error) {
+	holders := map[string]Claim{}
+	err := Walk(m, o, func(key string, c Claim) {
+		if c.Stake&^layout.Wanting == 0 || !m.Header.Alive(c.Peer) {
+			return
+		}
+		if other, shared := holders[key]; shared && (other.Stake|c.Stake)&layout.Writing != 0 {
+			damage = fault.Corruptf("peers %d and %d both hold the key %.255q", other.Peer, c.Peer, key)
+		}
+		holders[key] = c
+	})
+	if err != nil {
+		return err
+	}
+	return damage
+}
