@@ -14,6 +14,8 @@
 //   - An error means that nothing was taken. But [Queue.WaitLocked], Cond.Wait and Sleep return
 //     with the caller's lock, and a long write to a pipe may be partial.
 //   - A peer that dies or closes gives up what it held. A stopped or slow peer is never robbed.
+//   - An object is in use until each peer has released it as often as it opened it, or has gone.
+//     Only then can [Segment.Delete] or [Temporary] end it, so no other peer's handle dangles.
 //   - Handles are safe for concurrent use, [Entry] apart. Misuse panics with the object's name.
 //   - A wait, wake, lock or transfer that neither blocks nor wakes a sleeper allocates nothing
 //     and makes no system call.

@@ -38,7 +38,7 @@ type Ring struct {
 
 type spare struct {
 	ref   layout.Ref
-	lines uint32
+	blank keys.Blank
 }
 
 // New returns the ring for a table that the peer has open.
@@ -54,7 +54,7 @@ func (r *Ring) Key(text string) keys.Key { return keys.In(r.table, text) }
 
 func (r *Ring) update(k keys.Key, body func(*txn.Tx)) (done bool) {
 	r.writer.Lock()
-	err := r.writer.Run(k.Domain(), body)
+	err := r.writer.Run(&k.Shard.Revision, body)
 	r.writer.Unlock()
 	r.Store.Report(err)
 	return err == nil
@@ -69,9 +69,12 @@ func (r *Ring) Take(k keys.Key, want layout.Stake, polite bool) (obstacle keys.C
 	r.writer.Lock()
 	for {
 		var own keys.Claim
-		fit := r.fit(k.Lines())
-		err = r.writer.Run(k.Domain(), func(t *txn.Tx) {
+		fit := r.fit(k.Size())
+		err = r.writer.Run(&k.Shard.Revision, func(t *txn.Tx) {
 			obstacle, own = keys.Claim{}, keys.Claim{}
+			if fit >= 0 && k.AddFirst(t, keys.Claim{Ref: r.spares[fit].ref, Peer: r.self, Stake: want}, r.spares[fit].blank) {
+				return
+			}
 			k.Each(t, func(c keys.Claim) bool {
 				if c.Peer == r.self {
 					own = c
@@ -90,31 +93,33 @@ func (r *Ring) Take(k keys.Key, want layout.Stake, polite bool) (obstacle keys.C
 			case own.Ref != 0:
 				k.Change(t, own.Ref, own.Stake+want)
 			case fit >= 0:
-				k.Add(t, keys.Claim{Ref: r.spares[fit].ref, Peer: r.self, Stake: want})
+				k.Add(t, keys.Claim{Ref: r.spares[fit].ref, Peer: r.self, Stake: want}, r.spares[fit].blank)
 			}
 		})
 		if unclaimed := err == nil && obstacle.Peer == 0 && own.Ref == 0; !unclaimed || fit >= 0 {
 			if unclaimed {
-				r.spares = slices.Delete(r.spares, fit, fit+1)
+				last := len(r.spares) - 1
+				r.spares[fit] = r.spares[last]
+				r.spares = r.spares[:last]
 			}
 			r.writer.Unlock()
 			killpoint.At("key/taken")
 			return obstacle, err
 		}
 		r.writer.Unlock()
-		ref, err := r.Store.Annex(r.Opening, k.Lines())
+		ref, blank, err := r.Store.Annex(r.Opening, layout.Offset(k.Size()))
 		if err != nil {
 			return obstacle, err
 		}
 		r.writer.Lock()
-		r.spares = append(r.spares, spare{ref, k.Lines()})
+		r.spares = append(r.spares, spare{ref, blank})
 	}
 }
 
-// fit returns the index of the newest spare that has some lines and not twice as many, or -1.
-func (r *Ring) fit(lines uint32) int {
-	for i, s := range slices.Backward(r.spares) {
-		if s.lines >= lines && s.lines < 2*lines {
+// fit returns the index of a spare that has some bytes and not twice as many, or -1.
+func (r *Ring) fit(size int) int {
+	for i := len(r.spares) - 1; i >= 0; i-- {
+		if has := len(r.spares[i].blank); has >= size && has < 2*size {
 			return i
 		}
 	}
@@ -125,10 +130,15 @@ func (r *Ring) fit(lines uint32) int {
 // much, and whether a peer with calls in the key's line may now get further.
 func (r *Ring) Give(k keys.Key, held layout.Stake) (had, wanted bool) {
 	var own keys.Claim
-	var lines uint32
+	var blank keys.Blank
 	r.writer.Lock()
-	err := r.writer.Run(k.Domain(), func(t *txn.Tx) {
-		own, wanted = keys.Claim{}, false
+	err := r.writer.Run(&k.Shard.Revision, func(t *txn.Tx) {
+		own, wanted = keys.Claim{Stake: held}, false
+		if own.Ref, blank = k.RemoveOnly(t, r.self, held); own.Ref != 0 {
+			had = true
+			return
+		}
+		own.Stake = 0
 		k.Each(t, func(c keys.Claim) bool {
 			if wanted = wanted || c.Stake&layout.Wanting != 0; c.Peer == r.self {
 				own = c
@@ -137,19 +147,21 @@ func (r *Ring) Give(k keys.Key, held layout.Stake) (had, wanted bool) {
 		})
 		if had = own.Stake&held != 0 || held == layout.Reading && own.Stake&layout.Readers != 0; had {
 			k.Change(t, own.Ref, own.Stake-held)
-			lines = txn.At[layout.Annex](t, own.Ref).Lines
+			blank = keys.BlankAt(t, own.Ref)
 		}
 	})
 	var surplus spare
 	if had = had && err == nil; had && own.Stake == held {
-		if r.spares = append(r.spares, spare{own.Ref, lines}); len(r.spares) > mostSpares {
+		if r.spares = append(r.spares, spare{own.Ref, blank}); len(r.spares) > mostSpares {
 			surplus = r.spares[0]
 			r.spares = slices.Delete(r.spares, 0, 1)
 		}
 	}
 	r.writer.Unlock()
 	killpoint.At("key/given")
-	if r.Store.Report(err); surplus.ref != 0 {
+	if err != nil {
+		r.Store.Report(err)
+	} else if surplus.ref != 0 {
 		r.Store.Discard(r.Opening, surplus.ref)
 	}
 	return had, had && wanted && (own.Stake-held)&^layout.Wanting == 0

@@ -39,22 +39,22 @@ func (h Hash) Shard() int { return int(h % layout.Shards) }
 
 func (h Hash) tag() uint32 { return uint32(h >> 32) }
 
-func (h Hash) tree(table *layout.LockTable) txn.Tree {
-	return txn.Tree{Root: &table.Shards[h.Shard()].Roots[h/layout.Shards%layout.ShardRoots], Lane: shm.SizeOf[layout.Annex]()}
-}
-
 // Key is a key of one table.
 type Key struct {
-	Table *layout.LockTable
+	Shard *layout.Shard
 	Text  string
 	Hash  Hash
 }
 
 // In returns a table's key.
-func In(table *layout.LockTable, text string) Key { return Key{table, text, HashOf(text)} }
+func In(table *layout.LockTable, text string) Key {
+	h := HashOf(text)
+	return Key{&table.Shards[h%layout.Shards], text, h}
+}
 
-// Domain returns what guards the key's claims.
-func (k Key) Domain() *txn.Domain { return &k.Table.Shards[k.Hash.Shard()].Revision }
+func (k Key) tree() txn.Tree {
+	return txn.Tree{Root: &k.Shard.Roots[k.Hash/layout.Shards%layout.ShardRoots], Lane: layout.Offset(unsafe.Sizeof(layout.Annex{}))}
+}
 
 // Claim is what a transaction has read of a claim.
 type Claim struct {
@@ -70,7 +70,7 @@ func Excludes(held, want layout.Stake) bool {
 
 // Each visits the claims on the key, until visit returns false.
 func (k Key) Each(t *txn.Tx, visit func(Claim) bool) {
-	k.Hash.tree(k.Table).Each(t, k.Hash.tag(), func(ref layout.Ref) bool {
+	k.tree().Each(t, k.Hash.tag(), func(ref layout.Ref) bool {
 		c := txn.At[layout.Claim](t, ref)
 		if int(c.Length) != len(k.Text) || string(txn.Text[layout.Claim](t, ref, len(k.Text))) != k.Text {
 			return true
@@ -79,25 +79,81 @@ func (k Key) Each(t *txn.Tx, visit func(Claim) bool) {
 	})
 }
 
-// Lines returns how many lines a claim on the key needs.
-func (k Key) Lines() uint32 {
-	return uint32((shm.SizeOf[layout.Claim]() + layout.Offset(len(k.Text))).RoundUp(layout.Line) / layout.Line)
-}
+const claimSize = layout.Offset(unsafe.Sizeof(layout.Claim{}))
+
+// Size returns how many bytes a claim on the key needs.
+func (k Key) Size() int { return int((claimSize + layout.Offset(len(k.Text))).RoundUp(layout.Line)) }
+
+// Blank is the memory of a claim.
+type Blank = []byte
 
 // Add makes a claim of an annex that is in no tree, and is the caller's alone.
-func (k Key) Add(t *txn.Tx, claim Claim) {
-	c := txn.At[layout.Claim](t, claim.Ref)
+func (k Key) Add(t *txn.Tx, claim Claim, blank Blank) {
+	k.fill(t, claim, blank)
+	k.tree().Insert(t, txn.KeyOf(k.Hash.tag(), claim.Ref))
+}
+
+func (k Key) fill(t *txn.Tx, claim Claim, blank Blank) {
+	c := shm.As[layout.Claim](blank)
 	t.PrepareNode(&c.Place, k.Hash.tag())
 	t.Prepare(&c.Stake, uint32(claim.Stake))
 	c.Peer, c.Length = claim.Peer, uint32(len(k.Text))
-	copy(txn.Text[layout.Claim](t, claim.Ref, len(k.Text)), k.Text)
-	k.Hash.tree(k.Table).Insert(t, txn.KeyOf(k.Hash.tag(), claim.Ref))
+	copy(blank[claimSize:], k.Text)
+}
+
+// AddFirst is Add as a transaction's first step, if it is quick to see that the key has no claim.
+func (k Key) AddFirst(t *txn.Tx, claim Claim, blank Blank) bool {
+	trail := k.tree().Follow(t, k.Hash.tag())
+	if trail.End == nil || trail.Found != 0 {
+		return false
+	}
+	k.fill(t, claim, blank)
+	t.Set(trail.End, uint32(claim.Ref))
+	return true
+}
+
+// RemoveOnly is the opposite, if it is quick to see that the key's only claim is a peer's, with just some stake. It returns that.
+func (k Key) RemoveOnly(t *txn.Tx, peer layout.PeerID, stake layout.Stake) (layout.Ref, Blank) {
+	trail := k.tree().Follow(t, k.Hash.tag())
+	if trail.Last == nil || trail.Found != 1 {
+		return 0, nil
+	}
+	ref := t.Ref(trail.Last)
+	blank := BlankAt(t, ref)
+	if blank == nil {
+		return 0, nil
+	}
+	c, text := shm.As[layout.Claim](blank), blank[claimSize:]
+	if c.Peer != peer || layout.Stake(c.Stake.Load()) != stake || string(text[:min(int(c.Length), len(text))]) != k.Text {
+		return 0, nil
+	}
+	t.Set(trail.Last, 0)
+	return ref, blank
+}
+
+// BlankAt returns all the memory of a claim, or nil after a failure.
+func BlankAt(t *txn.Tx, ref layout.Ref) Blank {
+	size := layout.Offset(txn.At[layout.Annex](t, ref).Lines) * layout.Line
+	if !t.OK() {
+		return nil
+	}
+	if size < claimSize || size > 2*(claimSize+layout.MaxKey) {
+		t.Fail(damaged(ref))
+		return nil
+	}
+	blank, err := t.Mem.Bytes(ref.Offset(), size)
+	t.Fail(err)
+	return blank
+}
+
+func damaged(ref layout.Ref) error {
+	return fault.Corruptf("the claim on a key at offset %d is damaged", ref.Offset())
 }
 
 // Change gives a claim another stake. Without any, it leaves its tree.
 func (k Key) Change(t *txn.Tx, ref layout.Ref, stake layout.Stake) {
 	if stake == 0 {
-		k.Hash.tree(k.Table).Remove(t, txn.KeyOf(k.Hash.tag(), ref))
+		k.tree().Remove(t, txn.KeyOf(k.Hash.tag(), ref))
 	} else {
 		t.Set(&txn.At[layout.Claim](t, ref).Stake, uint32(stake))
 	}
@@ -141,21 +197,23 @@ func Walk(m *shm.Mapping, o directory.Info, visit func(key string, c Claim)) err
 	table, t := shm.As[layout.LockTable](mem), txn.Tx{Mem: m}
 	var found []keyed
 	for place := range Hash(layout.Shards * layout.ShardRoots) {
+		shard := &table.Shards[place.Shard()]
+		tree := Key{Shard: shard, Hash: place}.tree()
 		read := func(t *txn.Tx) {
 			found = found[:0]
-			place.tree(table).Walk(t, func(at txn.Key) {
+			tree.Walk(t, func(at txn.Key) {
 				c := txn.At[layout.Claim](t, at.Ref())
 				k := In(table, string(txn.Text[layout.Claim](t, at.Ref(), int(min(c.Length, layout.MaxKey)))))
 				stake := layout.Stake(t.Get(&c.Stake))
-				if k.Hash.tag() != at.Tag() || k.Hash.tree(table) != place.tree(table) || k.Lines() > c.Lines || c.Parent != o.Ref ||
+				if k.Hash.tag() != at.Tag() || k.tree() != tree || k.Size() > int(c.Lines)*layout.Line || c.Parent != o.Ref ||
 					stake == 0 || stake&layout.Writing != 0 && stake&layout.Readers != 0 {
-					t.Fail(fault.Corruptf("the claim on a key at offset %d is damaged", at.Ref().Offset()))
+					t.Fail(damaged(at.Ref()))
 				}
 				found = append(found, keyed{k.Text, Claim{at.Ref(), c.Peer, stake}})
 			})
 		}
 		for range attempts {
-			if !t.Glance(&table.Shards[place.Shard()].Revision, read) {
+			if !t.Glance(&shard.Revision, read) {
 				continue
 			}
 			if t.Err() != nil {

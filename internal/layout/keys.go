@@ -10,7 +10,7 @@ const (
 	// MaxKey is the length of the longest key, in bytes.
 	MaxKey = 4096
 	// Shards is the number of parts of a LockTable, and ShardRoots the number of trees in each.
-	Shards, ShardRoots = 128, 16
+	Shards, ShardRoots = 64, 96
 )
 
 // LockTable is locks by key. Keys in different shards share nothing.

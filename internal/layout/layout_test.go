@@ -16,9 +16,13 @@ import (
 
 // section returns the text under a heading of the format's documentation.
 func section(t *testing.T, heading string) string {
-	page, err := os.ReadFile("../../docs/format.md")
-	require.NoError(t, err)
-	_, text, found := strings.Cut(string(page), "\n## "+heading+"\n")
+	var pages []byte
+	for _, name := range []string{"format.md", "format-heap.md"} {
+		page, err := os.ReadFile("../../docs/" + name)
+		require.NoError(t, err)
+		pages = append(pages, page...)
+	}
+	_, text, found := strings.Cut(string(pages), "\n## "+heading+"\n")
 	require.True(t, found, heading)
 	text, _, _ = strings.Cut(text, "\n## ")
 	return text
@@ -46,6 +50,9 @@ func TestStructuresAreAsDocumented(t *testing.T) {
 		reflect.TypeFor[Header](): 86016, reflect.TypeFor[Card](): 448, reflect.TypeFor[Head](): 128,
 		reflect.TypeFor[Block](): 4096, reflect.TypeFor[Entry](): 64, reflect.TypeFor[Name](): 48, reflect.TypeFor[Object](): 40,
 		reflect.TypeFor[Roll](): 256, reflect.TypeFor[Listing](): 16,
+		reflect.TypeFor[Books](): 2432, reflect.TypeFor[Log](): 408, reflect.TypeFor[Node](): 24, reflect.TypeFor[Desk](): 512,
+		reflect.TypeFor[Free](): 64, reflect.TypeFor[Annex](): 32, reflect.TypeFor[Record](): 40, reflect.TypeFor[Users](): 64,
+		reflect.TypeFor[Shard](): 960, reflect.TypeFor[Claim](): 80,
 	} {
 		assert.Equal(t, size, structure.Size(), structure.Name())
 		assert.Equal(t, row.FindAllString(section(t, structure.Name()), -1), rowsOf(structure, 0, ""), structure.Name())
@@ -89,6 +96,12 @@ func TestConstantsNeverChange(t *testing.T) {
 	assert.Equal(t, []Seat{1 << 56, 1 << 57}, []Seat{Joining, Gone})
 	assert.Equal(t, []Flag{0, 1}, []Flag{No, Yes})
 	assert.Equal(t, Hold(1<<56), UserHold)
+	assert.Equal(t, []Features{1, 2}, []Features{Sealing, Reclaiming})
+	assert.Equal(t, []int{1 << 28, 1 << 29, 1 << 30, 64, 4096}, []int{Crowded, Enrolled, Unrecorded, Shards, MaxKey})
+	assert.Equal(t, []Class{0, 1, 2}, []Class{Lasting, Temporary, Hidden})
+	assert.Equal(t, []Stake{1, 1 << 30, 1 << 31}, []Stake{Reading, Wanting, Writing})
+	assert.Equal(t, []uint32{1025, 1025, 1, 1}, []uint32{uint32(Limbo), uint32(GuestAuthor), uint32(AllImported), uint32(NoCard)})
+	assert.Equal(t, []string{"locktable", "keyline"}, []string{KindLockTable, KindKeyLine})
 	assert.Equal(t, PeerID(0x5007), NewPeerID(5, 7))
 	assert.Equal(t, State(0x5007001), WaitingState(0x5007))
 

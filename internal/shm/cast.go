@@ -69,12 +69,12 @@ func PlaceOf[T ~uint64](m *Mapping, w *layout.Word64[T]) layout.Offset {
 	return layout.Offset(uintptr(unsafe.Pointer(w)) - uintptr(unsafe.Pointer(m.Header)))
 }
 
-// Node returns the node at an offset, or nil where At would fail.
-func (m *Mapping) Node(at layout.Offset) *layout.Node {
-	if m.reach(at, SizeOf[layout.Node](), forLink) != nil {
-		return nil
+// Node returns the node at a distance into a line. It inlines, and gives nil unless the line is mapped already.
+func (m *Mapping) Node(ref layout.Ref, lane layout.Offset) *layout.Node {
+	if at := ref.Offset(); at >= layout.HeapStart && at+layout.Line <= m.limit.Load() {
+		return (*layout.Node)(unsafe.Add(unsafe.Pointer(m.Header), at+lane))
 	}
-	return (*layout.Node)(unsafe.Pointer(&m.mem[at]))
+	return nil
 }
 
 // ExitQueue is the offset of the one Head that is not in the heap.

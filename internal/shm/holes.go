@@ -56,17 +56,22 @@ func (m *Mapping) FillHoles(holes []Extent) error {
 // Guard calls look, which may stray into memory that has just been freed. If that is
 // a hole and the file system is full, the kernel sends SIGBUS; Guard then returns true.
 func Guard(look func()) (faulted bool) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	finished := false
+	was, finished := debug.SetPanicOnFault(true), false
 	defer func() {
-		if !finished {
-			cause := recover()
-			if _, faulted = cause.(interface{ Addr() uintptr }); !faulted && cause != nil {
-				panic(cause)
-			}
+		if debug.SetPanicOnFault(was); !finished {
+			faulted = isFault(recover())
 		}
 	}()
 	look()
 	finished = true
 	return false
+}
+
+// isFault passes on any other panic.
+func isFault(cause any) bool {
+	_, faulted := cause.(interface{ Addr() uintptr })
+	if !faulted && cause != nil {
+		panic(cause)
+	}
+	return faulted
 }

@@ -41,31 +41,30 @@ func (s *Store) countAnnex(o *Opening, change int) {
 	o.annexes += change
 }
 
-// Annex returns zeroed lines that start with a [layout.Annex], which this peer keeps for an object.
-func (s *Store) Annex(o *Opening, lines uint32) (layout.Ref, error) {
+// Annex returns whole zeroed lines that start with a [layout.Annex], which this peer keeps for an object.
+func (s *Store) Annex(o *Opening, size layout.Offset) (layout.Ref, []byte, error) {
 	if !o.recorded {
-		return 0, fault.NoSpacef("there was no room to record its opening")
+		return 0, nil, fault.NoSpacef("there was no room to record its opening")
 	}
-	size := layout.Offset(lines) * layout.Line
 	hand := s.handFor(size)
 	defer hand.Unlock()
 	at, mem, err := hand.Take(shm.Request{Size: size, Spare: shm.Headroom})
 	if err != nil {
-		return 0, err
+		return 0, nil, err
 	}
 	a := shm.As[layout.Annex](mem)
-	a.Lines, a.Parent = lines, o.Ref
+	a.Lines, a.Parent = uint32(len(mem)/layout.Line), o.Ref
 	err = s.heap.Update(func(t *txn.Tx) {
 		t.PrepareNode(&a.Node, uint32(s.keeper()))
 		s.annexes().Insert(t, txn.KeyOf(uint32(s.keeper()), at.Ref()))
 		hand.Hold(t, shm.Extent{})
 	})
 	if err != nil {
-		return 0, cmp.Or(hand.Free(), err)
+		return 0, nil, cmp.Or(hand.Free(), err)
 	}
 	killpoint.At("annex/taken")
 	s.countAnnex(o, 1)
-	return at.Ref(), nil
+	return at.Ref(), mem, nil
 }
 
 // Discard frees an annex that this peer keeps.

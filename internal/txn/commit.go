@@ -65,14 +65,23 @@ func (w *Writer) Run(d *Domain, body func(*Tx)) error {
 			continue
 		}
 		t.begin(d, v)
-		switch {
-		case !t.attempt(body):
-		case t.err != nil || t.count == 0:
-			return cmp.Or(w.ended(), t.err)
-		case w.log == nil:
-			return fault.NoSpacef("there was no room for this peer's own records")
-		case w.commit():
+		faulted := shm.Guard(func() {
+			if body(t); t.err == nil && t.count != 0 && w.log != nil {
+				w.commit()
+			}
+		})
+		if t.revision != v {
+			w.log.Domain.Put(0)
 			return w.ended()
+		}
+		switch {
+		case !t.current():
+		case faulted:
+			return cmp.Or(w.ended(), errNoPage)
+		case t.err == nil && t.count != 0:
+			return cmp.Or(w.ended(), fault.NoSpacef("there was no room for this peer's own records"))
+		default:
+			return cmp.Or(w.ended(), t.err)
 		}
 	}
 }
@@ -87,7 +96,8 @@ func (w *Writer) Interrupt(d *Domain) error {
 	}
 }
 
-func (w *Writer) commit() bool {
+// commit moves the transaction on to the next revision, if it succeeds.
+func (w *Writer) commit() {
 	t, log := &w.tx, w.log
 	at, next := shm.PlaceOf(t.Mem, t.domain), t.revision+layout.NextRevision
 	if t.revision == 0 && at != shm.HeapRevision {
@@ -102,26 +112,23 @@ func (w *Writer) commit() bool {
 	log.Revision.Put(next)
 	log.Domain.Put(at)
 	killpoint.At("change/logged")
-	committed := t.domain.CompareAndSwap(t.revision, next)
-	if committed {
-		killpoint.At("change/committed")
-		t.revision = next
-		t.writeOut()
+	if !t.domain.CompareAndSwap(t.revision, next) {
+		log.Domain.Put(0)
+		return
 	}
-	log.Domain.Put(0)
-	return committed
+	killpoint.At("change/committed")
+	t.revision = next
+	t.writeOut()
 }
 
 // writeOut makes the committed changes. Each old value was read while the revision was current, so a swap that
 // fails has been done by somebody else. One can fault only after all are done and the memory has been freed.
 func (t *Tx) writeOut() {
-	shm.Guard(func() {
-		for _, c := range t.changes[:t.count] {
-			c.cell.CompareAndSwap(c.old, stampOf(t.revision, c.value))
-			killpoint.At("change/written")
-		}
-		t.domain.CompareAndSwap(t.revision, t.revision&^layout.Author)
-	})
+	for _, c := range t.changes[:t.count] {
+		c.cell.CompareAndSwap(c.old, stampOf(t.revision, c.value))
+		killpoint.At("change/written")
+	}
+	t.domain.CompareAndSwap(t.revision, t.revision&^layout.Author)
 	killpoint.At("change/finished")
 }
 
@@ -135,6 +142,6 @@ func (w *Writer) help(d *Domain, v layout.Revision) error {
 		return cmp.Or(w.ended(), t.err)
 	}
 	killpoint.At("change/helping")
-	t.writeOut()
+	shm.Guard(t.writeOut)
 	return nil
 }

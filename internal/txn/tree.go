@@ -3,7 +3,6 @@ package txn
 import (
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
-	"github.com/waitq/waitq/internal/shm"
 )
 
 // Key is a node's Tag above the Ref of its line. The zero Key is no node.
@@ -25,16 +24,14 @@ type Tree struct {
 	Lane layout.Offset // of each node in its line
 }
 
-const keyBits = 64
+const keyBits, tagBits = 64, 32
 
 func (tr Tree) node(t *Tx, ref layout.Ref) *layout.Node {
-	if t.OK() {
-		if n := t.Mem.Node(ref.Offset() + tr.Lane); n != nil {
-			return n
-		}
-		_, err := shm.At[layout.Entry](t.Mem, ref)
-		t.Fail(err)
-		t.Fail(fault.Corruptf("a link to offset %d is wrong", ref.Offset()))
+	if n := t.Mem.Node(ref, tr.Lane); n != nil && t.OK() {
+		return n
+	}
+	if At[[layout.Line]byte](t, ref); t.OK() { // that has mapped it
+		return t.Mem.Node(ref, tr.Lane)
 	}
 	return &t.nowhere
 }
@@ -154,9 +151,41 @@ func (tr Tree) nearest(t *Tx, ref layout.Ref, depth int, k, flip Key) (best Key)
 	return best
 }
 
+// Trail is what the path of a tag shows.
+type Trail struct {
+	End   *layout.Cell // the empty link at which it ends, or nil if it goes on below the tag's last bit
+	Last  *layout.Cell // the link before that, if it leads to a leaf that has the tag
+	Found int          // how many nodes have the tag
+}
+
+// Follow serves the commonest changes in one quick pass: setting End to a prepared node adds
+// that, and clearing Last removes the leaf. It must come before the transaction's first change.
+func (tr Tree) Follow(t *Tx, tag uint32) (trail Trail) {
+	link, m := tr.Root, t.Mem
+	var n *layout.Node
+	for depth := range tagBits {
+		ref := layout.Ref(link.Load())
+		if ref == 0 {
+			if trail.Last != nil && uint32(n.Links[0].Load()|n.Links[1].Load()) != 0 {
+				trail.Last = nil
+			}
+			trail.End = link
+			return trail
+		}
+		if n = m.Node(ref, tr.Lane); n == nil {
+			break
+		}
+		if trail.Last = nil; uint32(n.Tag.Load()) == tag {
+			trail.Last = link
+			trail.Found++
+		}
+		link = &n.Links[tag<<depth>>(tagBits-1)]
+	}
+	return Trail{}
+}
+
 // Each visits the nodes that have a tag, until visit returns false. That must not change the tree.
 func (tr Tree) Each(t *Tx, tag uint32, visit func(layout.Ref) bool) {
-	const tagBits = 32
 	ref := t.Ref(tr.Root)
 	for depth := 0; depth < tagBits && ref != 0; depth++ {
 		n := tr.node(t, ref)

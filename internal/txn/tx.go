@@ -27,6 +27,8 @@ type Domain = layout.Word64[layout.Revision]
 // errOvertaken ends an attempt that another peer's commit has made pointless.
 var errOvertaken = errors.New("overtaken")
 
+var errNoPage = fault.NoSpacef("the file system has no page for memory that was given back")
+
 // Tx is one attempt at a transaction. It may read nonsense, if it is being overtaken; it is then never committed, and
 // its error is not believed. After a failure its links lead nowhere, so that its caller need not check each step.
 type Tx struct {
@@ -163,7 +165,7 @@ func Text[T any](t *Tx, ref layout.Ref, length int) []byte {
 // attempt runs body on one revision. It returns false if that did not last.
 func (t *Tx) attempt(body func(*Tx)) (lasted bool) {
 	if shm.Guard(func() { body(t) }) {
-		t.err = fault.NoSpacef("the file system has no page for memory that was given back")
+		t.err = errNoPage
 	}
 	return t.current()
 }
