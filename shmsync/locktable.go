@@ -32,7 +32,7 @@ func OpenLockTable(s *waitq.Segment, name string) (*LockTable, error) {
 	if err := st.SealFor(layout.KindLockTable, name); err != nil {
 		return nil, st.Explain(fmt.Errorf("%s %.255q: %w", o.Kind, name, err))
 	}
-	shared, err := shape.Open[layout.LockTable](o, nil)
+	shared, err := shape.Open(o, keys.Init)
 	if err != nil {
 		return nil, err
 	}

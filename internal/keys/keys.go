@@ -5,6 +5,7 @@ package keys
 import (
 	"encoding/binary"
 	"math/bits"
+	"math/rand/v2"
 	"unsafe"
 
 	"github.com/waitq/waitq/internal/directory"
@@ -38,6 +39,19 @@ func HashOf(key string) Hash {
 func (h Hash) Shard() int { return int(h % layout.Shards) }
 
 func (h Hash) tag() uint32 { return uint32(h >> 32) }
+
+// Init makes a table of private zeros. A late writer may find its memory in another use, so no word that is swapped
+// starts at zero. And claims pass between shards, which must therefore not give the same stamps.
+func Init(table *layout.LockTable) {
+	var t txn.Tx
+	for i := range table.Shards {
+		shard := &table.Shards[i]
+		shard.Revision.Put(layout.Revision(rand.Uint64()) &^ layout.Author)
+		for j := range shard.Roots {
+			t.Prepare(&shard.Roots[j], 0)
+		}
+	}
+}
 
 // Key is a key of one table.
 type Key struct {

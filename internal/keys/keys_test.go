@@ -28,6 +28,22 @@ func TestSimilarKeysSpreadOverTheTrees(t *testing.T) {
 	assert.Less(t, most, 3*each)
 }
 
+// A late swap from zero would succeed in whatever has the table's memory by then.
+func TestNoWordThatIsSwappedStartsAtZero(t *testing.T) {
+	table, seen := new(layout.LockTable), map[uint64]bool{0: true}
+	Init(table)
+	for i := range table.Shards {
+		shard := &table.Shards[i]
+		assert.Zero(t, shard.Revision.Load()&layout.Author)
+		seen[uint64(shard.Revision.Load())] = true
+		for j := range shard.Roots {
+			assert.Zero(t, uint32(shard.Roots[j].Load()))
+			seen[uint64(shard.Roots[j].Load())] = true
+		}
+	}
+	assert.Len(t, seen, 1+layout.Shards*(1+layout.ShardRoots))
+}
+
 func TestLineNameGivesItsKeyBack(t *testing.T) {
 	table, key := LineOf(LineName(0x01020304, "\x00key"))
 	assert.Equal(t, layout.Ref(0x01020304), table)

@@ -130,9 +130,13 @@ func (s *Store) dismantle(record layout.Ref) (freed bool) {
 	var n directory.Node
 	err := s.heap.Update(func(t *txn.Tx) { n = directory.ReadRecord(t, record) })
 	if err == nil {
-		if freed, err = s.strays.clear(s, n.Object.Extent()); freed {
-			err = s.freeParts(record, n)
+		// Nothing waits on a key's line but ticket holders, which are not linked.
+		if freed = n.Object.Class == layout.Hidden || layout.Offset(n.Object.Size) < shm.SizeOf[layout.Head](); !freed {
+			freed, err = s.strays.clear(s, n.Object.Extent())
 		}
+	}
+	if freed {
+		err = s.freeParts(record, n)
 	}
 	if !freed || err != nil {
 		err = cmp.Or(err, s.heap.Update(func(t *txn.Tx) { s.pass(t, txn.KeyOf(uint32(s.keeper()), record), layout.Limbo) }))

@@ -2,7 +2,6 @@ package txn
 
 import (
 	"cmp"
-	"math/rand/v2"
 	"sync"
 
 	"github.com/waitq/waitq/internal/fault"
@@ -99,18 +98,14 @@ func (w *Writer) Interrupt(d *Domain) error {
 // commit moves the transaction on to the next revision, if it succeeds.
 func (w *Writer) commit() {
 	t, log := &w.tx, w.log
-	at, next := shm.PlaceOf(t.Mem, t.domain), t.revision+layout.NextRevision
-	if t.revision == 0 && at != shm.HeapRevision {
-		next *= layout.Revision(rand.Uint32() | 1) // claims pass between shards, which must not give the same stamps
-	}
-	next |= w.author
+	next := t.revision + layout.NextRevision | w.author
 	for i, c := range t.changes[:t.count] {
 		log.At[i].Put(shm.PlaceOf(t.Mem, c.cell))
 		log.Value[i].Put(c.value)
 	}
 	log.Count.Put(uint32(t.count))
 	log.Revision.Put(next)
-	log.Domain.Put(at)
+	log.Domain.Put(shm.PlaceOf(t.Mem, t.domain))
 	killpoint.At("change/logged")
 	if !t.domain.CompareAndSwap(t.revision, next) {
 		log.Domain.Put(0)
