@@ -37,7 +37,11 @@ func lightSemaphore(t require.TestingT, seg *waitq.Segment, permits int64) *shms
 	require.NoError(t, err)
 	shared, err := shape.View[shape.Semaphore](mem)
 	require.NoError(t, err)
-	testproc.Eventually(t, "releases drop their fence", func() bool { return shared.Holders.Light.Load() == layout.Yes })
+	testproc.Eventually(t, "releases drop their fence", func() bool {
+		require.NoError(t, sem.Acquire(context.Background(), 1))
+		sem.Release(1)
+		return shared.Holders.Light.Load() == layout.Yes
+	})
 	return sem
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/waitq/waitq"
@@ -39,7 +40,7 @@ func bindGate(s *waitq.Segment, lock, drain *waitq.Head, ledger *shape.Ledger) (
 //
 // If ctx ends a wait, it returns that error even though cond may have come true since.
 func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption) error {
-	var stopSecondLook func() bool
+	var stopSecondLook func()
 	announced, waited := false, !cond()
 	met := !waited || g.pace.InLine(sleep.Until(ctx), true, cond) // it waits for holders, as for a lock
 	err := g.drain.Wait(ctx, func() bool {
@@ -52,7 +53,7 @@ func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption)
 		announced = true
 		again, ok := fence.Heavy(g.notice), cond()
 		if again && !ok {
-			stopSecondLook = clock.AfterFunc(fence.Settle, func() { g.drain.Wake() })
+			stopSecondLook = g.secondLook()
 		}
 		return ok
 	}, waitq.WatchExits(), opt)
@@ -64,6 +65,17 @@ func (g gate) await(ctx context.Context, cond func() bool, opt waitq.WaitOption)
 		return ended
 	}
 	return err
+}
+
+// secondLook wakes drain's waiter after [fence.Settle]. stop waits for
+// a wake that has begun, since the object may be released once the call returns.
+func (g gate) secondLook() (stop func()) {
+	var once sync.Once
+	stopTimer := clock.AfterFunc(fence.Settle, func() { once.Do(func() { g.drain.Wake() }) })
+	return func() {
+		stopTimer()
+		once.Do(func() {})
+	}
 }
 
 const (

@@ -71,7 +71,11 @@ func behindALightHolder(t *testing.T, test func(*testing.T, lightHold)) {
 			require.True(t, h.take())
 			h.release()
 		}
-		testproc.Eventually(t, "releases drop their fence", func() bool { return ledger.Light.Load() == layout.Yes })
+		testproc.Eventually(t, "releases drop their fence", func() bool {
+			require.True(t, h.take())
+			h.release()
+			return ledger.Light.Load() == layout.Yes
+		})
 		h.waiter, h.account = s.Spawn(), ledger.Enrol(s.Self())
 		h.waiter.Do("Sandbox.Enter")
 		test(t, h)

@@ -110,7 +110,10 @@ func TestLockBelongsToThePeer(t *testing.T) {
 func lighten(w *world, p *agent) {
 	w.t.Helper()
 	p.do(doCount, args{N: fence.Often})
-	w.eventually("Unlock drops its fence", func() bool { return headOf(w.q).Light.Load() == layout.Yes })
+	w.eventually("Unlock drops its fence", func() bool {
+		p.do(doCount, args{N: 1})
+		return headOf(w.q).Light.Load() == layout.Yes
+	})
 }
 
 func TestUnfencedUnlockWakesSleepersAndAnswersMarks(t *testing.T) {

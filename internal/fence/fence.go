@@ -44,13 +44,15 @@ func membarrier(command uintptr) bool {
 	return errno == 0
 }
 
-var registered = sync.OnceValue(func() bool { return membarrier(register) })
+var (
+	registering sync.Once
+	registered  atomic.Bool
+)
 
 // Notice is the shared flag that tells waiters that some peer's releases are light.
 type Notice = layout.Word32[layout.Flag]
 
 // Light says whether one handle's releases may go without the fence.
-// Embed it in the handle, which it then keeps reachable while it needs the mapping.
 type Light struct {
 	on     atomic.Bool
 	fenced int
@@ -64,13 +66,18 @@ func (l *Light) On() bool { return l.on.Load() }
 //
 //go:norace
 func (l *Light) Count(notice *Notice) {
-	if l.fenced++; l.fenced == Often && backstop.On(backstop.Light) {
-		go l.turnOn(notice)
+	if l.fenced++; l.fenced >= Often && !l.On() {
+		l.turnOn(notice)
 	}
 }
 
+// turnOn leaves only the registering to a goroutine. The notice is in an object, which may be released once the call returns.
 func (l *Light) turnOn(notice *Notice) {
-	if registered() {
+	if !backstop.On(backstop.Light) {
+		return
+	}
+	registering.Do(func() { go func() { registered.Store(membarrier(register)) }() })
+	if registered.Load() {
 		// A waiter that missed the notice had said that it waits before, so no light release misses that.
 		notice.Store(layout.Yes)
 		l.on.Store(true)

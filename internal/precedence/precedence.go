@@ -70,7 +70,7 @@ func (l *Line) Await(ctx context.Context, key waitq.WaitOption, try func(began c
 	w := l.Begin()
 	l.waiters.Add(1)
 	defer func() {
-		// The last to leave makes any offer that is owed, so that no wake outlives the calls.
+		// The last to leave makes any offer that is owed, so that no wake outlives the calls: the object may then be released.
 		if w.End(); l.waiters.Add(-1) == 0 {
 			l.repay()
 		}
@@ -157,7 +157,7 @@ func (l *Line) remind(began, until clock.Time) bool {
 		l.owed = true
 		go func() {
 			clock.Sleep(until.Sub(clock.Now()))
-			l.repay()
+			l.repay() // which touches nothing shared once the waiters have left
 		}()
 	}
 	return true

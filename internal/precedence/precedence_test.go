@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"path"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -266,4 +267,22 @@ func TestWaiterThatGoesToTheBackLeavesItsClaim(t *testing.T) {
 		require.True(t, since == 0 || since > before, "the waiter at the front would give way")
 		return true
 	})
+}
+
+// The bubble ends only once the reminder's goroutine has.
+func TestNoOfferOutlivesTheLastWaiter(t *testing.T) {
+	s := must(waitq.Anonymous())
+	defer s.Close()
+	shared := must(shape.Open[shape.Completion](shape.Object{Segment: s, Kind: shape.KindCompletion, Name: "c"}, nil))
+	var line precedence.Line
+	var offers atomic.Int32
+	require.NoError(t, line.Bind(s, precedence.Stock{Head: &shared.Head, Claim: &shared.Claim, Offer: func() { offers.Add(1) }}))
+	shared.Claim.Peer.Store(s.Self())
+	shared.Claim.Since.Store(1)
+	line.Prolong()
+	testproc.InBubble(t, func(t *testing.T) {
+		require.NoError(t, line.Await(t.Context(), waitq.WaitOption{}, line.GivesWay))
+		require.EqualValues(t, 1, offers.Load())
+	})()
+	require.EqualValues(t, 1, offers.Load())
 }
