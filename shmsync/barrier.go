@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/shape"
@@ -47,11 +48,11 @@ func OpenBarrier(s *waitq.Segment, name string, parties int) (*Barrier, error) {
 		return nil, err
 	}
 	if has := shared.Parties; has != int64(parties) {
-		return nil, o.Errorf("%w: it has %d parties, not %d", waitq.ErrMismatch, has, parties)
+		return nil, o.Refuse(fault.Mismatchf("it has %d parties, not %d", has, parties))
 	}
 	queue, err := s.Bind(&shared.Head)
 	if err != nil {
-		return nil, err
+		return nil, o.Undo(err)
 	}
 	member := &shared.Members[s.Self().Slot()]
 	return &Barrier{race: race.For(name), shared: shared, member: member, parties: shape.Phase(parties), queue: queue, object: o}, nil

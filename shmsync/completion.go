@@ -32,7 +32,7 @@ func OpenCompletion(s *waitq.Segment, name string) (*Completion, error) {
 	}
 	c := &Completion{race: race.For(name), shared: shared, object: o}
 	if err := c.queue.Bind(s, precedence.Stock{Head: &shared.Head, Claim: &shared.Claim, Offer: c.offer}); err != nil {
-		return nil, err
+		return nil, o.Undo(err)
 	}
 	return c, nil
 }

@@ -31,7 +31,7 @@ func OpenCond(s *waitq.Segment, name string, l Locker) (*Cond, error) {
 	}
 	queue, err := s.Bind(&shared.Head)
 	if err != nil {
-		return nil, err
+		return nil, o.Undo(err)
 	}
 	return &Cond{queue: queue, lock: l}, nil
 }

@@ -19,13 +19,14 @@ type Mutex struct {
 
 // OpenMutex returns the mutex with a name, and creates it unlocked if need be.
 func OpenMutex(s *waitq.Segment, name string) (*Mutex, error) {
-	shared, err := shape.Open[shape.Mutex](shape.Object{Segment: s, Kind: shape.KindMutex, Name: name}, nil)
+	o := shape.Object{Segment: s, Kind: shape.KindMutex, Name: name}
+	shared, err := shape.Open[shape.Mutex](o, nil)
 	if err != nil {
 		return nil, err
 	}
 	queue, err := s.Bind(&shared.Head)
 	if err != nil {
-		return nil, err
+		return nil, o.Undo(err)
 	}
 	return &Mutex{queue: queue}, nil
 }

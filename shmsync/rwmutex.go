@@ -44,7 +44,7 @@ func OpenRWMutex(s *waitq.Segment, name string) (*RWMutex, error) {
 	m := &RWMutex{race: race.For(name), shared: shared, self: s.Self(), object: o}
 	m.own.open(m.self, &shared.Readers, &shared.Gate)
 	if m.gate, err = bindGate(s, &shared.Gate, &shared.Drain, &shared.Readers); err != nil {
-		return nil, err
+		return nil, o.Undo(err)
 	}
 	return m, nil
 }

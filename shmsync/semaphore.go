@@ -9,6 +9,7 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/futex"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/race"
@@ -56,12 +57,12 @@ func OpenSemaphore(s *waitq.Segment, name string, permits int64) (*Semaphore, er
 		return nil, err
 	}
 	if has := shared.Permits; has != permits {
-		return nil, o.Errorf("%w: it has %d permits, not %d", waitq.ErrMismatch, has, permits)
+		return nil, o.Refuse(fault.Mismatchf("it has %d permits, not %d", has, permits))
 	}
 	sem := &Semaphore{race: race.For(name), shared: shared, permits: permits, object: o}
 	sem.own.open(s.Self(), &shared.Holders, &shared.Gate)
 	if sem.gate, err = bindGate(s, &shared.Gate, &shared.Drain, &shared.Holders); err != nil {
-		return nil, err
+		return nil, o.Undo(err)
 	}
 	return sem, nil
 }

@@ -17,14 +17,15 @@ type SleepTable struct {
 
 // OpenSleepTable returns the table with a name, and creates it if need be.
 func OpenSleepTable(s *waitq.Segment, name string) (*SleepTable, error) {
-	shared, err := shape.Open[shape.SleepTable](shape.Object{Segment: s, Kind: shape.KindSleepTable, Name: name}, nil)
+	o := shape.Object{Segment: s, Kind: shape.KindSleepTable, Name: name}
+	shared, err := shape.Open[shape.SleepTable](o, nil)
 	if err != nil {
 		return nil, err
 	}
 	t := new(SleepTable)
 	for i := range t.buckets {
 		if t.buckets[i], err = s.Bind(&shared.Buckets[i]); err != nil {
-			return nil, err
+			return nil, o.Undo(err)
 		}
 	}
 	return t, nil

@@ -41,7 +41,7 @@ func Open(s *waitq.Segment, name string) (*Timer, error) {
 	}
 	t := &Timer{race: race.For(name), shared: shared, object: o, turn: make(chan struct{}, 1)}
 	if err := t.queue.Bind(s, precedence.Stock{Head: &shared.Head, Claim: &shared.Claim, Offer: t.offer}); err != nil {
-		return nil, err
+		return nil, o.Undo(err)
 	}
 	return t, nil
 }

@@ -10,16 +10,18 @@ import (
 
 // This file is what a pipe and a mailbox have in common, apart from Members.
 
-// Memory returns the object's memory, of whatever size it has. If there is none, it creates size bytes.
+// Memory returns the object's memory, of whatever size it has. If there is none, it creates size bytes. That is one opening.
 func (o Object) Memory(size int, init func(mem []byte)) ([]byte, error) {
-	mem, err := o.Lookup(string(o.Kind), o.Name)
-	if !errors.Is(err, fs.ErrNotExist) {
-		return mem, err
+	for {
+		mem, err := o.Lookup(string(o.Kind), o.Name)
+		if !errors.Is(err, fs.ErrNotExist) {
+			return mem, err
+		}
+		// A rival may create it first, and may have deleted it again by the next look.
+		if mem, err = o.Object(string(o.Kind), o.Name, size, init); !errors.Is(err, waitq.ErrMismatch) {
+			return mem, err
+		}
 	}
-	if mem, err = o.Object(string(o.Kind), o.Name, size, init); errors.Is(err, waitq.ErrMismatch) {
-		return o.Lookup(string(o.Kind), o.Name) // a rival created it first
-	}
-	return mem, err
 }
 
 // WakeBoth wakes every waiter of two queues, after an atomic write.

@@ -7,6 +7,7 @@ import (
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/store"
 )
 
 // Kind is an object's kind in the segment's directory.
@@ -20,7 +21,8 @@ type Object struct {
 	Name string
 }
 
-// Open returns the T that o names, and creates it if need be. init may be nil, and must only write its T.
+// Open returns the T that o names, and creates it if need be. That is one opening.
+// init may be nil, and must only write its T.
 func Open[T any](o Object, init func(*T)) (*T, error) {
 	mem, err := o.Object(string(o.Kind), o.Name, int(shm.SizeOf[T]()), func(mem []byte) {
 		if init != nil {
@@ -30,8 +32,24 @@ func Open[T any](o Object, init func(*T)) (*T, error) {
 	if err != nil {
 		return nil, err
 	}
-	return View[T](mem)
+	shared, err := View[T](mem)
+	if err != nil {
+		return nil, o.Refuse(err)
+	}
+	return shared, nil
 }
+
+// Drop undoes one opening of the object. Unlike Release, it does nothing if the user has already done so.
+func (o Object) Drop() { store.Of(o.Segment).Drop(o.Name) }
+
+// Undo is for an Open that fails once it has the object, and must then count as no opening. It returns err.
+func (o Object) Undo(err error) error {
+	o.Drop()
+	return err
+}
+
+// Refuse is Undo for an error that does not yet name the object.
+func (o Object) Refuse(cause error) error { return o.Undo(o.Errorf("%w", cause)) }
 
 // View returns an object's memory as a T, which must be all of it.
 func View[T any](mem []byte) (*T, error) {
@@ -42,11 +60,7 @@ func View[T any](mem []byte) (*T, error) {
 }
 
 func (o Object) label() string {
-	segment := "anonymous segment"
-	if path := o.Path(); path != "" {
-		segment = fmt.Sprintf("segment %q", path)
-	}
-	return fmt.Sprintf("waitq: %s: %s %.255q", segment, o.Kind, o.Name)
+	return fmt.Sprintf("waitq: %s: %s %.255q", store.Of(o.Segment).Label(), o.Kind, o.Name)
 }
 
 // Errorf returns an error that names the segment and the object. After
