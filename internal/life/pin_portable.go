@@ -1,0 +1,9 @@
+//go:build purego
+
+package life
+
+const canPin = false
+
+func pin() int { return 0 }
+
+func unpin() {}
