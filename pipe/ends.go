@@ -41,7 +41,10 @@ func (h *handle) join(mine, theirs *shape.PipeEnd) error {
 	if last.fate == abandoned {
 		h.revive(remains, last.changes+1)
 	}
-	return h.obj.Err()
+	if err := h.obj.Err(); err != nil {
+		return h.obj.Undo(err)
+	}
+	return nil
 }
 
 // revive clears the records of an abandoned end, whose Changes is expected unless others have opened it since.
@@ -65,18 +68,22 @@ func (h *handle) revive(remains map[int]shape.Member, expected uint64) {
 	}
 }
 
-// close ends this handle's calls and, if it is the peer's last, leaves the end.
-func (h *handle) close() error {
-	if h.closed.Swap(true) {
-		return nil
-	}
-	h.end()
+// close ends this handle's calls, leaves the end, and releases the pipe.
+func (h *handle) close() (err error) {
+	h.life.Close(func() { h.opening.Use(func() { err = h.leave() }) })
+	return err
+}
+
+// leave takes the peer off the end, if this handle is its last.
+func (h *handle) leave() error {
 	h.race.Release()
 	handlesMu.Lock()
 	slot := h.self.Slot()
-	if h.mine.Handles[slot]--; h.mine.Handles[slot] == 0 {
-		h.mine.Members.Records[slot].Clear(^shape.Heir)
-		killpoint.At("pipe/left")
+	if record := &h.mine.Members.Records[slot]; record.Load().Peer() == h.self { // or it is a new pipe in the old one's place
+		if h.mine.Handles[slot]--; h.mine.Handles[slot] == 0 {
+			record.Clear(^shape.Heir)
+			killpoint.At("pipe/left")
+		}
 	}
 	handlesMu.Unlock()
 	err := h.obj.Err()

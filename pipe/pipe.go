@@ -7,6 +7,8 @@
 //
 // Opening an end that everyone has left revives the pipe. It forgets how that end went, and keeps unread data.
 //
+// Each Reader and Writer is one opening of the pipe, until its Close: see [waitq.Segment.Delete].
+//
 // A running call may overtake one that sleeps, and a short write a longer one that does not fit yet.
 // But nobody starves: later calls wait behind one that has been overtaken.
 package pipe
@@ -15,14 +17,15 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"io"
 	"io/fs"
 	"runtime"
 	"sync/atomic"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/shape"
@@ -62,10 +65,9 @@ type handle struct {
 	alerted atomic.Int64                   // the clock.Time of the last [handle.alert]
 	drained atomic.Uint64                  // the Read count at the last [handle.draining]
 
-	// life ends with Close. It ends a wait that has no other context, whoever holds the queue's lock.
-	life   context.Context
-	end    context.CancelFunc
-	closed atomic.Bool
+	calls   life.Calls
+	life    life.Life
+	opening shape.Opening
 }
 
 func (h *handle) open(s *waitq.Segment, name string, opts []Option) error {
@@ -85,46 +87,34 @@ func (h *handle) open(s *waitq.Segment, name string, opts []Option) error {
 		return err
 	}
 	if h.pipe, err = shape.PipeIn(mem); err != nil {
-		return h.explain(err)
+		return h.obj.Refuse(err)
 	}
 	if has := len(h.pipe.Bytes); want.given && want.capacity != has {
-		return h.explain(fmt.Errorf("%w: it holds %d bytes, not %d", waitq.ErrMismatch, has, want.capacity))
+		return h.obj.Refuse(fault.Mismatchf("its capacity is %d bytes, not %d", has, want.capacity))
 	}
 	stock := func(end *shape.PipeEnd, claim *shape.Claim, count *layout.Word64[shape.ByteCount]) precedence.Stock {
 		return precedence.Stock{Head: &end.Waiters, Claim: claim, Offer: h.wakeNext, Taken: func() uint64 { return uint64(count.Load()) }}
 	}
 	if err := h.readers.Bind(s, stock(&h.pipe.Readers, &h.pipe.ReaderClaim, &h.pipe.Read)); err != nil {
-		return err
+		return h.obj.Undo(err)
 	}
 	if err := h.writers.Bind(s, stock(&h.pipe.Writers, &h.pipe.WriterClaim, &h.pipe.Written)); err != nil {
-		return err
+		return h.obj.Undo(err)
 	}
 	h.fits = waitq.Where(func(w waitq.Waiter) bool { return w.Key <= uint64(h.free()) })
 	h.seen.Store(h.pipe.Read.Load())
 	h.drained.Store(uint64(h.seen.Load()))
-	h.life, h.end = context.WithCancel(context.Background())
+	h.opening = shape.Opening{Object: h.obj, Mem: mem}
+	h.life.Begin(&h.opening, &h.calls)
 	return nil
-}
-
-// errClosedEnd is both of the errors that Go uses for a call after Close.
-var errClosedEnd = fmt.Errorf("%w: %w", io.ErrClosedPipe, fs.ErrClosed)
-
-// usable returns why this handle can no longer be used, or nil.
-func (h *handle) usable() error {
-	if h.closed.Load() {
-		return h.explain(errClosedEnd)
-	}
-	return h.obj.Err()
 }
 
 // await calls try until it is done, and sleeps in l in between.
 func (h *handle) await(ctx context.Context, l *precedence.Line, key waitq.WaitOption, try func(began clock.Time) (int, error)) (n int, result error) {
 	done := func(began clock.Time) bool { n, result = try(began); return n > 0 || result != nil }
-	if ctx.Done() == nil {
-		ctx = h.life
-	}
-	if err := l.Await(ctx, key, done); n == 0 && result == nil {
-		return 0, cmp.Or(h.usable(), err)
+	state, err := h.life.Wait(ctx, func(ctx context.Context) error { return l.Await(ctx, key, done) })
+	if n == 0 && result == nil {
+		return 0, cmp.Or(h.failure(state), err)
 	}
 	return n, result
 }

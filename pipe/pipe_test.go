@@ -34,7 +34,7 @@ func TestCapacity(t *testing.T) {
 	}{
 		{name, Option{}, nil, ""},
 		{name, WithCapacity(5000), nil, ""},
-		{name, WithCapacity(4096), waitq.ErrMismatch, "holds 5000 bytes, not 4096"},
+		{name, WithCapacity(4096), waitq.ErrMismatch, "its capacity is 5000 bytes, not 4096"},
 		{"queue", Option{}, waitq.ErrMismatch, `"queue"`},
 		{"", Option{}, fs.ErrInvalid, "1 to 255"},
 		{"new", WithCapacity(4095), fs.ErrInvalid, "must be 4096 to"},

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"io"
+	"time"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/bulk"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/precedence"
 )
 
@@ -39,8 +41,13 @@ func (r *Reader) ReadContext(ctx context.Context, p []byte) (int, error) {
 	if err := ctx.Err(); err != nil {
 		return 0, err
 	}
-	if len(p) == 0 {
-		return 0, h.usable()
+	pass := h.calls.Enter()
+	if pass.Refused() {
+		return 0, h.failure(life.Closed)
+	}
+	defer h.calls.Leave(pass)
+	if len(p) == 0 { // as with a file, whatever the deadline
+		return 0, h.obj.Err()
 	}
 	n, err := h.read(ctx, p, precedence.Newcomer)
 	if n == 0 && err == nil {
@@ -114,6 +121,12 @@ func (r *Reader) WriteTo(w io.Writer) (int64, error) {
 	return io.CopyBuffer(struct{ io.Writer }{w}, struct{ io.Reader }{r}, make([]byte, min(len(r.h.pipe.Bytes), pieceSize)))
 }
 
+// SetReadDeadline is [os.File.SetReadDeadline]. From t on, this Reader's reads fail with [os.ErrDeadlineExceeded],
+// those in progress too, and even if the pipe has bytes. It may be moved at any time, and the zero t is no deadline.
+func (r *Reader) SetReadDeadline(t time.Time) error { return r.h.setDeadline(t) }
+
 // Close ends this Reader's calls, with an error that matches both [io.ErrClosedPipe] and [io/fs.ErrClosed].
 // When the last reader has gone, writes fail. Close may be repeated.
+//
+// It waits for those calls to leave the pipe, and then releases it, as [waitq.Segment.Release] does.
 func (r *Reader) Close() error { return r.h.close() }

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"context"
 	"io"
+	"time"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/bulk"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -38,6 +40,11 @@ func (w *Writer) Write(p []byte) (int, error) { return w.WriteContext(context.Ba
 // has gone, the error is [io.ErrClosedPipe].
 func (w *Writer) WriteContext(ctx context.Context, p []byte) (written int, err error) {
 	h := &w.h
+	pass := h.calls.Enter()
+	if pass.Refused() {
+		return 0, cmp.Or(ctx.Err(), h.failure(life.Closed))
+	}
+	defer h.calls.Leave(pass)
 	if len(p) == 0 {
 		return 0, cmp.Or(ctx.Err(), h.writable())
 	}
@@ -124,12 +131,12 @@ func (h *handle) write(p []byte, need int, began clock.Time) (n int, err error) 
 		killpoint.At("pipe/locked")
 		// Close sets closed and then leaves, and a reader looks at Copier after it has
 		// seen that. So either the reader waits for this write, or this sees closed.
-		if !h.closed.Load() {
+		if !h.closed() {
 			n, err = h.fill(p, need)
 		}
 		pipe.Copier.Store(0)
 		killpoint.At("pipe/unlocked")
-		if h.closed.Load() {
+		if h.closed() {
 			h.wakeAll()
 		} else if n == 0 {
 			h.wakeNext() // one that needs less may have found this peer copying
@@ -173,6 +180,12 @@ func (h *handle) room(want int) (shape.ByteCount, int, error) {
 	return pipe.Advance(read, unread), len(pipe.Bytes) - unread, nil
 }
 
+// SetWriteDeadline is [os.File.SetWriteDeadline]. From t on, this Writer's writes fail with [os.ErrDeadlineExceeded], those in
+// progress too, and even if the pipe has room. A long write returns how much went in. It may be moved at any time, and the zero t is no deadline.
+func (w *Writer) SetWriteDeadline(t time.Time) error { return w.h.setDeadline(t) }
+
 // Close ends this Writer's calls, with an error that matches both [io.ErrClosedPipe] and [io/fs.ErrClosed].
 // Call it before the segment is closed, or the readers will take the stream for broken. It may be repeated.
+//
+// It waits for those calls to leave the pipe, and then releases it, as [waitq.Segment.Release] does.
 func (w *Writer) Close() error { return w.h.close() }

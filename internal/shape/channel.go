@@ -24,6 +24,30 @@ func (o Object) Memory(size int, init func(mem []byte)) ([]byte, error) {
 	}
 }
 
+// Opening is the one that a handle's Close undoes. Its user may have done that already, with
+// Release, and by then the memory and the name may each be another object's.
+type Opening struct {
+	Object
+	Mem []byte
+}
+
+// Use calls f unless the object has been deleted, and keeps it from that meanwhile.
+func (o *Opening) Use(f func()) {
+	mem, err := o.Lookup(string(o.Kind), o.Name)
+	if err == nil {
+		defer o.Object.Drop()
+		if len(mem) != len(o.Mem) || &mem[0] != &o.Mem[0] {
+			return
+		}
+	}
+	if !errors.Is(err, fs.ErrNotExist) && !errors.Is(err, waitq.ErrMismatch) {
+		f()
+	}
+}
+
+// Drop undoes the opening, if the name is still the object's.
+func (o *Opening) Drop() { o.Use(o.Object.Drop) }
+
 // WakeBoth wakes every waiter of two queues, after an atomic write.
 // A stopped peer can delay each wake, so they overlap.
 func WakeBoth(a, b *waitq.Queue) {
