@@ -17,10 +17,13 @@ import (
 	"fmt"
 	"io/fs"
 	"runtime"
+	"strings"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/race"
 	"github.com/waitq/waitq/internal/shape"
@@ -61,6 +64,18 @@ func (c Config) check() error {
 	return nil
 }
 
+// differences says how a mailbox with c is not what want asks for.
+func (c Config) differences(want Config) string {
+	var found []string
+	if want.Capacity != c.Capacity {
+		found = append(found, fmt.Sprintf("its Capacity is %d messages, not %d", c.Capacity, want.Capacity))
+	}
+	if want.MaxSize != c.MaxSize {
+		found = append(found, fmt.Sprintf("its MaxSize is %d bytes, not %d", c.MaxSize, want.MaxSize))
+	}
+	return strings.Join(found, ", and ")
+}
+
 // Message is one delivery.
 type Message struct {
 	Body    []byte
@@ -68,13 +83,15 @@ type Message struct {
 	Attempt int          // 1, and one more for each handler that has failed on it
 }
 
-// Mailbox is one peer's handle on a mailbox. It is safe for concurrent use, and needs no closing.
+// Mailbox is one peer's handle on a mailbox. It is safe for concurrent use.
+// It is one opening of the mailbox, until [Mailbox.Close] or the end of its peer.
 type Mailbox struct {
 	obj                shape.Object
 	self               waitq.PeerID
 	box                shape.Mailbox
 	senders, receivers side
 	race               race.Sync
+	life               life.Life
 }
 
 // Open returns the mailbox with a name, and creates it if need be. Its kind is "mailbox".
@@ -91,29 +108,54 @@ func Open(s *waitq.Segment, name string, cfg Config) (*Mailbox, error) {
 	}
 	box, err := shape.MailboxIn(mem)
 	if err != nil {
-		return nil, m.explain(err)
+		return nil, m.obj.Refuse(err)
 	}
 	m.box = *box // one load nearer
 	if has := (Config{Capacity: m.box.Capacity, MaxSize: m.box.MaxSize}); cfg.or(has) != has {
-		return nil, m.explain(fmt.Errorf("%w: it has %+v, not %+v", waitq.ErrMismatch, has, cfg.or(has)))
+		return nil, m.obj.Refuse(fault.Mismatchf("%s", has.differences(cfg.or(has))))
 	}
 	if err := m.senders.bind(s, &m.box.Free, &m.box.Senders, &m.box.SenderClaim); err != nil {
-		return nil, err
+		return nil, m.obj.Undo(err)
 	}
 	if err := m.receivers.bind(s, &m.box.Queued, &m.box.Receivers, &m.box.ReceiverClaim); err != nil {
-		return nil, err
+		return nil, m.obj.Undo(err)
 	}
 	m.box.Users.Join(m.self)
 	killpoint.At("mailbox/joined")
 	if err := s.Err(); err != nil {
-		return nil, err
+		return nil, m.obj.Undo(err)
 	}
+	m.life.Begin(&shape.Opening{Object: m.obj, Mem: mem}, &m.senders.calls, &m.receivers.calls)
 	return m, nil
 }
 
+// Close ends this handle's calls, and later ones, with [waitq.ErrClosed]. Messages stay, and other handles go on.
+// It waits for those calls to leave the mailbox, and then releases it, as [waitq.Segment.Release] does.
+//
+// It does not wait for a handler of [Mailbox.Process], and may be called from one. That keeps its Body, its result counts
+// as usual, and the last such Process makes the release as it returns. Close may be repeated, and always returns nil.
+func (m *Mailbox) Close() error {
+	m.life.Close(func() {})
+	return nil
+}
+
+// closedHandle is [waitq.ErrClosed], but does not say that the segment is closed.
+type closedHandle struct{}
+
+func (closedHandle) Error() string { return "this handle is closed" }
+func (closedHandle) Unwrap() error { return waitq.ErrClosed }
+
+func (m *Mailbox) errClosed() error { return m.explain(closedHandle{}) }
+
 // Stop ends the mailbox for all peers, for good. Sends fail at once with [ErrStopped].
 // Receivers get what is left, and then ErrStopped when no message is queued or being handled.
+// After [Mailbox.Close] it does nothing.
 func (m *Mailbox) Stop() {
+	pass := m.senders.calls.Enter()
+	if pass.Refused() {
+		return
+	}
+	defer m.senders.calls.Leave(pass)
 	m.race.Release()
 	m.box.Stopped.Store(1)
 	killpoint.At("mailbox/stopped")
@@ -123,10 +165,14 @@ func (m *Mailbox) Stop() {
 
 func (m *Mailbox) stopped() bool { return m.box.Stopped.Load() != 0 }
 
-// Len returns the number of queued messages. Those being handled do not count.
+// Len returns the number of queued messages. Those being handled do not count. After [Mailbox.Close] it is zero.
 func (m *Mailbox) Len() int {
-	defer runtime.KeepAlive(m) // and through it the mapping
-	_, _ = m.reclaim()         // damage is for the calls that can report it
+	pass := m.receivers.calls.Enter()
+	if pass.Refused() {
+		return 0
+	}
+	defer m.receivers.calls.Leave(pass)
+	_, _ = m.reclaim() // damage is for the calls that can report it
 	n, _ := m.box.Len()
 	return n
 }
@@ -136,12 +182,18 @@ func (m *Mailbox) await(ctx context.Context, s *side, try func(began clock.Time)
 	m.standBack(s)
 	var done bool
 	var result error
-	err := s.Await(ctx, waitq.WaitOption{}, func(began clock.Time) bool {
-		done, result = try(began)
-		return done
+	// try takes no notice of this handle's Close, or a waiter could use up a wake-up and leave the message.
+	state, err := m.life.Wait(ctx, func(ctx context.Context) error {
+		return s.Await(ctx, waitq.WaitOption{}, func(began clock.Time) bool {
+			done, result = try(began)
+			return done
+		})
 	})
 	if done {
 		return result // even beside a Close: the message has moved
+	}
+	if state == life.Closed {
+		return m.errClosed()
 	}
 	return err
 }

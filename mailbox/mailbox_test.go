@@ -33,8 +33,9 @@ func TestConfig(t *testing.T) {
 	}{
 		{name, Config{}, nil, ""},
 		{name, Config{MaxSize: 4096}, nil, ""},
-		{name, Config{Capacity: 4}, waitq.ErrMismatch, "Capacity:3"},
-		{name, Config{Capacity: 3, MaxSize: 4095}, waitq.ErrMismatch, "MaxSize:4096"}, // the same size of object
+		{name, Config{Capacity: 4}, waitq.ErrMismatch, "its Capacity is 3 messages, not 4"},
+		{name, Config{Capacity: 3, MaxSize: 4095}, waitq.ErrMismatch, "its MaxSize is 4096 bytes, not 4095"}, // the same size of object
+		{name, Config{Capacity: 1, MaxSize: 1}, waitq.ErrMismatch, "its Capacity is 3 messages, not 1, and its MaxSize is 4096 bytes, not 1"},
 		{"queue", Config{}, waitq.ErrMismatch, `"queue"`},
 		{"", Config{}, fs.ErrInvalid, "1 to 255"},
 		{"new", Config{Capacity: -1}, fs.ErrInvalid, "1 to 1073741824"},

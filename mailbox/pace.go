@@ -6,6 +6,7 @@ import (
 	"unsafe"
 
 	"github.com/waitq/waitq/internal/futex"
+	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/prefetch"
 	"github.com/waitq/waitq/internal/shape"
@@ -42,6 +43,11 @@ type side struct {
 	precedence.Line
 	ring       *shape.Ring // where they take their slots
 	headStarts sleep.Habit
+
+	// A sender and a receiver may share a handle, and each reads the other's Line.
+	_     [64]byte
+	calls life.Calls
+	_     [64]byte
 }
 
 // standBack comes before a wait on an empty ring. In a stream, spinning would take the ring's end from the

@@ -23,6 +23,11 @@ func (m *Mailbox) Receive(ctx context.Context, buf []byte) (msg Message, err err
 	if err := ctx.Err(); err != nil {
 		return msg, err
 	}
+	pass := m.receivers.calls.Enter()
+	if pass.Refused() {
+		return msg, m.errClosed()
+	}
+	defer m.receivers.calls.Leave(pass)
 	if done, err := m.receive(ctx, buf, &msg, precedence.Newcomer); done {
 		return msg, err
 	}
@@ -33,6 +38,11 @@ func (m *Mailbox) Receive(ctx context.Context, buf []byte) (msg Message, err err
 // TryReceive is [Mailbox.Receive], but returns [ErrEmpty] in place of waiting for a sender. If the
 // only message is kept for a receiver that has been overtaken, it waits up to 10 ms for the outcome.
 func (m *Mailbox) TryReceive(buf []byte) (msg Message, err error) {
+	pass := m.receivers.calls.Enter()
+	if pass.Refused() {
+		return msg, m.errClosed()
+	}
+	defer m.receivers.calls.Leave(pass)
 	try := func() (done bool) {
 		done, err = m.receive(context.Background(), buf, &msg, precedence.Newcomer)
 		return done
@@ -89,6 +99,17 @@ func (m *Mailbox) Process(ctx context.Context, handle func(Message) error) (err 
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	pass, aside := m.receivers.calls.Enter(), false
+	if pass.Refused() {
+		return m.errClosed()
+	}
+	defer func() {
+		if aside {
+			m.receivers.calls.LeaveAside(pass)
+		} else {
+			m.receivers.calls.Leave(pass)
+		}
+	}()
 	var s held
 	done, err := m.borrow(&s, precedence.Newcomer)
 	if !done {
@@ -116,6 +137,8 @@ func (m *Mailbox) Process(ctx context.Context, handle func(Message) error) (err 
 	}
 	s.Attempts = attempt
 	killpoint.At("mailbox/attempted")
+	m.receivers.calls.StepAside(pass)
+	aside = true
 	err = handle(Message{Body: body, From: from, Attempt: int(attempt)})
 	handled = err == nil
 	return err

@@ -19,6 +19,11 @@ func (m *Mailbox) Send(ctx context.Context, body []byte) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
+	pass := m.senders.calls.Enter()
+	if pass.Refused() {
+		return m.errClosed()
+	}
+	defer m.senders.calls.Leave(pass)
 	if done, err := m.send(body, precedence.Newcomer); done {
 		return err
 	}
@@ -28,6 +33,11 @@ func (m *Mailbox) Send(ctx context.Context, body []byte) error {
 // TrySend is [Mailbox.Send], but returns [ErrFull] in place of waiting for a receiver. If the last room is with a
 // peer in the middle of a call, or is kept for a sender that has been overtaken, it waits up to 10 ms for the outcome.
 func (m *Mailbox) TrySend(body []byte) (err error) {
+	pass := m.senders.calls.Enter()
+	if pass.Refused() {
+		return m.errClosed()
+	}
+	defer m.senders.calls.Leave(pass)
 	try := func() (done bool) { done, err = m.send(body, precedence.Newcomer); return done }
 	room := func() bool {
 		var full bool
