@@ -115,7 +115,11 @@ func (s *Segment) resolve(kind, name string, open func() (*store.Opening, error)
 	if err != nil {
 		return nil, s.objectError(name, err)
 	}
-	return o, s.Err()
+	if err := s.Err(); err != nil {
+		s.store.Release(o)
+		return nil, err
+	}
+	return o, nil
 }
 
 // Release undoes one opening of a name by this peer: one successful call of [Var], [Segment.Queue], [Segment.Object],

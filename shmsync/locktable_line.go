@@ -65,10 +65,8 @@ func (l *keyLines) drain(k keys.Key) (q *waitq.Queue, err error) {
 func (l *keyLines) join(k keys.Key) (line *keyLine, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if line = l.lines[k.Text]; line == nil {
-		if line, err = l.open(k.Text); err != nil {
-			return nil, err
-		}
+	if line, err = l.open(k.Text); err != nil {
+		return nil, err
 	}
 	if line.waiting == 0 {
 		_, err = l.Take(k, layout.Wanting, false)
@@ -78,10 +76,14 @@ func (l *keyLines) join(k keys.Key) (line *keyLine, err error) {
 		return nil, err
 	}
 	line.waiting++
+	l.recall(k, line)
 	return line, nil
 }
 
 func (l *keyLines) open(key string) (*keyLine, error) {
+	if line := l.lines[key]; line != nil {
+		return line, nil
+	}
 	spec := directory.Spec{Kind: layout.KindKeyLine, Name: keys.LineName(l.Opening.Ref, key), Size: int(shm.SizeOf[layout.Head]())}
 	opening, err := l.Store.Open(store.Want{Spec: spec, Hidden: true}, nil, func(o *directory.Info) error {
 		if o.Size != spec.Size {
@@ -160,8 +162,10 @@ func (l *keyLines) await(ctx context.Context, k keys.Key, want layout.Stake) err
 	}
 	var got layout.Stake
 	defer func() { l.leave(k, line, got) }()
-	if err := line.gate.Lock(ctx); err != nil {
-		return err
+	for first := false; !first; first = !l.lend(k, line) {
+		if err := line.gate.Lock(ctx); err != nil {
+			return err
+		}
 	}
 	killpoint.At("key/first")
 	var refused error
@@ -205,7 +209,7 @@ func (l *keyLines) tryInLine(k keys.Key, want layout.Stake) bool {
 	sleep.Poll(patience, func() bool {
 		entered = line.gate.TryLock()
 		return entered || want == layout.Writing || l.segment.Err() != nil ||
-			l.Written(k) || l.awaited(k) || line.head.Hungry.Load() != layout.No && clock.Now().Sub(start) > impatience
+			l.Writer(k) != 0 || l.awaited(k) || line.head.Hungry.Load() != layout.No && clock.Now().Sub(start) > impatience
 	})
 	if entered {
 		obstacle, err := l.takeFromLive(k, want, false)
@@ -234,10 +238,11 @@ func (l *keyLines) awaited(k keys.Key) bool {
 // looks at the claims, and its own says Wanting before that, so a release that it misses wakes it.
 func (l *keyLines) release(k keys.Key, held layout.Stake) bool {
 	had, wanted := l.Give(k, held)
-	if had && l.holding.Load() != 0 {
-		l.releaseLine(k, held)
-	}
+	gated := had && l.holding.Load() != 0 && l.releaseLine(k, held)
 	if wanted {
+		if held == layout.Writing && !gated {
+			l.repay(k)
+		}
 		if drain, err := l.drain(k); err == nil && drain.Active() {
 			hash := uint64(k.Hash)
 			drain.WakeAll(waitq.Where(func(w waitq.Waiter) bool { return w.Key == hash }))
@@ -246,12 +251,13 @@ func (l *keyLines) release(k keys.Key, held layout.Stake) bool {
 	return had
 }
 
-func (l *keyLines) releaseLine(k keys.Key, held layout.Stake) {
+// releaseLine says whether the hold came through the gate.
+func (l *keyLines) releaseLine(k keys.Key, held layout.Stake) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	line := l.lines[k.Text]
 	if line == nil || held == layout.Writing && line.held&layout.Writing == 0 || held == layout.Reading && line.held&layout.Readers == 0 {
-		return
+		return false
 	}
 	l.holding.Add(-1)
 	if line.held -= held; held == layout.Writing {
@@ -260,4 +266,5 @@ func (l *keyLines) releaseLine(k keys.Key, held layout.Stake) {
 		line.burst.Gave()
 	}
 	l.retire(line)
+	return true
 }

@@ -46,7 +46,9 @@ func followChain(m *shm.Mapping, id layout.PeerID, wanted func() bool, visit fun
 			return false, err
 		}
 		visit(b)
-		ref = b.NextBusy.Load()
+		if ref = b.NextBusy.Load(); b.Owner.Load() != id { // it has been given up, and may be in another's chain
+			return false, nil
+		}
 	}
 	return true, nil
 }

@@ -67,10 +67,23 @@ func Used(t *txn.Tx, object layout.Ref) (used bool) {
 
 func firstOf(slot int) uint32 { return uint32(slot / layout.UsersWidth * layout.UsersWidth) }
 
-// AddUsers gives an object the bits for a slot and its neighbours, in a line that is the caller's alone. It sets that slot's.
-func AddUsers(t *txn.Tx, ref, object layout.Ref, slot int) {
+// HasUsers says whether an object has a bit for a slot.
+func HasUsers(t *txn.Tx, object layout.Ref, slot int) (found bool) {
 	tree, tag := UsersTree(t, object)
-	u, bit := txn.At[layout.Users](t, ref), uint64(1)<<(slot%layout.UsersWidth)
+	tree.Each(t, tag, func(ref layout.Ref) bool {
+		found = txn.At[layout.Users](t, ref).First == firstOf(slot)
+		return !found
+	})
+	return found
+}
+
+// AddUsers gives an object the bits for a slot and its neighbours, in a line that is the caller's alone.
+func AddUsers(t *txn.Tx, ref, object layout.Ref, slot int, open bool) {
+	tree, tag := UsersTree(t, object)
+	u, bit := txn.At[layout.Users](t, ref), uint64(0)
+	if open {
+		bit = 1 << (slot % layout.UsersWidth)
+	}
 	t.PrepareNode(&u.Node, tag)
 	u.First = firstOf(slot)
 	for half := range 2 {

@@ -11,6 +11,7 @@ import (
 	"github.com/waitq/waitq/internal/keys"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/store"
 	"github.com/waitq/waitq/internal/txn"
 )
@@ -107,7 +108,11 @@ func (r *Ring) Take(k keys.Key, want layout.Stake, polite bool) (obstacle keys.C
 			return obstacle, err
 		}
 		r.writer.Unlock()
-		ref, blank, err := r.Store.Annex(r.Opening, layout.Offset(k.Size()))
+		request := shm.Request{Size: layout.Offset(k.Size()), Spare: shm.Headroom}
+		if want == layout.Wanting {
+			request.Spare = store.WaiterSpare
+		}
+		ref, blank, err := r.Store.Annex(r.Opening, request)
 		if err != nil {
 			return obstacle, err
 		}
@@ -178,10 +183,10 @@ func (r *Ring) Empty() {
 	}
 }
 
-// writerOf returns a claim that says Writing, of a peer that is alive or of one that is not, other than a given one.
-func (r *Ring) writerOf(t *txn.Tx, k keys.Key, alive bool, except layout.Ref) (found layout.Ref) {
+// markOf returns a claim that says Writing, of a peer that has gone, other than a given one.
+func (r *Ring) markOf(t *txn.Tx, k keys.Key, except layout.Ref) (found layout.Ref) {
 	k.Each(t, func(c keys.Claim) bool {
-		if c.Stake&layout.Writing != 0 && c.Ref != except && r.header.Alive(c.Peer) == alive {
+		if c.Stake&layout.Writing != 0 && c.Ref != except && !r.header.Alive(c.Peer) {
 			found = c.Ref
 		}
 		return found == 0
@@ -189,8 +194,16 @@ func (r *Ring) writerOf(t *txn.Tx, k keys.Key, alive bool, except layout.Ref) (f
 	return found
 }
 
-// Written says whether a live peer has a key's write lock.
-func (r *Ring) Written(k keys.Key) (written bool) {
-	r.update(k, func(t *txn.Tx) { written = r.writerOf(t, k, true, 0) != 0 })
-	return written
+// Writer returns the live peer that has a key's write lock, or zero.
+func (r *Ring) Writer(k keys.Key) (writer layout.PeerID) {
+	r.update(k, func(t *txn.Tx) {
+		writer = 0
+		k.Each(t, func(c keys.Claim) bool {
+			if c.Stake&layout.Writing != 0 && r.header.Alive(c.Peer) {
+				writer = c.Peer
+			}
+			return writer == 0
+		})
+	})
+	return writer
 }

@@ -14,20 +14,20 @@ import (
 
 // Died says whether a key has that mark.
 func (r *Ring) Died(k keys.Key) (died bool) {
-	return r.update(k, func(t *txn.Tx) { died = r.writerOf(t, k, false, 0) != 0 }) && died
+	return r.update(k, func(t *txn.Tx) { died = r.markOf(t, k, 0) != 0 }) && died
 }
 
 // Bury takes the mark away.
 func (r *Ring) Bury(k keys.Key) {
-	for {
+	for r.Opening.Recorded() { // or else the table could be deleted under its log
 		var mark layout.Ref
-		if !r.update(k, func(t *txn.Tx) { mark = r.writerOf(t, k, false, 0) }) || mark == 0 {
+		if !r.update(k, func(t *txn.Tx) { mark = r.markOf(t, k, 0) }) || mark == 0 {
 			return
 		}
 		// It is retrieved first, so that a death from here on makes an orphan of it again.
 		retrieved := r.Store.Retrieve(r.Opening, mark)
 		done := r.update(k, func(t *txn.Tx) {
-			if r.writerOf(t, k, false, 0) == mark {
+			if r.markOf(t, k, 0) == mark {
 				k.Change(t, mark, 0)
 			}
 		})
@@ -76,7 +76,7 @@ func (r *Ring) dispose(ref layout.Ref) {
 		var marks bool
 		done := r.update(k, func(t *txn.Tx) {
 			stake := stakeOf(t)
-			if marks = stake&layout.Writing != 0 && r.writerOf(t, k, false, ref) == 0; !marks && stake != 0 {
+			if marks = stake&layout.Writing != 0 && r.markOf(t, k, ref) == 0; !marks && stake != 0 {
 				k.Change(t, ref, 0)
 			}
 		})

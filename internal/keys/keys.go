@@ -179,8 +179,11 @@ func KeyOf(m *shm.Mapping, table *layout.LockTable, ref layout.Ref) (Key, error)
 	if err != nil {
 		return Key{}, err
 	}
-	text, err := m.Bytes(ref.Offset()+shm.SizeOf[layout.Claim](), layout.Offset(min(c.Length, layout.MaxKey)))
-	return In(table, string(text)), err
+	mem, err := m.Bytes(ref.Offset(), claimSize+layout.Offset(min(c.Length, layout.MaxKey)))
+	if err != nil {
+		return Key{}, err
+	}
+	return In(table, string(mem[claimSize:])), nil
 }
 
 // LineName returns the name of the hidden object in which a key's waiters queue.

@@ -89,8 +89,9 @@ type Desk struct {
 
 // The number of trees in the directory of a sealed segment, and of Users.
 const (
-	LastingRoots, TemporaryRoots = 128, 32
-	UsersRoots                   = 64
+	LastingRoots   = 128
+	TemporaryRoots = 32
+	UsersRoots     = 64
 )
 
 // AllImported is Books.Import once the first directory is no more.

@@ -9,8 +9,10 @@ const (
 
 	// MaxKey is the length of the longest key, in bytes.
 	MaxKey = 4096
-	// Shards is the number of parts of a LockTable, and ShardRoots the number of trees in each.
-	Shards, ShardRoots = 64, 96
+	// Shards is the number of parts of a LockTable.
+	Shards = 64
+	// ShardRoots is the number of trees in each.
+	ShardRoots = 96
 )
 
 // LockTable is locks by key. Keys in different shards share nothing.

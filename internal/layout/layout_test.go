@@ -100,7 +100,7 @@ func TestConstantsNeverChange(t *testing.T) {
 	assert.Equal(t, []int{1 << 28, 1 << 29, 1 << 30, 64, 4096}, []int{Crowded, Enrolled, Unrecorded, Shards, MaxKey})
 	assert.Equal(t, []Class{0, 1, 2}, []Class{Lasting, Temporary, Hidden})
 	assert.Equal(t, []Stake{1, 1 << 30, 1 << 31}, []Stake{Reading, Wanting, Writing})
-	assert.Equal(t, []uint32{1025, 1025, 1, 1}, []uint32{uint32(Limbo), uint32(GuestAuthor), uint32(AllImported), uint32(NoCard)})
+	assert.Equal(t, []uint32{1025, 1025, 1, 1}, []uint32{uint32(Limbo), uint32(GuestAuthor), uint32(AllImported), uint32(BarredForGood)})
 	assert.Equal(t, []string{"locktable", "keyline"}, []string{KindLockTable, KindKeyLine})
 	assert.Equal(t, PeerID(0x5007), NewPeerID(5, 7))
 	assert.Equal(t, State(0x5007001), WaitingState(0x5007))

@@ -128,12 +128,30 @@ func (h *Header) Badged(id PeerID) bool {
 	return h.Lives[id.Slot()].Badge().Load()&^(Crowded|Enrolled|Unrecorded) == badgeOf(id)
 }
 
-// NoCard stands in Header.Cards, from the sealing on, for a card that has not been made.
-const NoCard Ref = 1
+// AnyUnbadged says whether a peer of an earlier release may have a seat.
+func (h *Header) AnyUnbadged() bool {
+	for slot := range h.Seats {
+		if seat := h.Seats[slot].Load(); seat != 0 && !h.Badged(seat.Peer()) {
+			return true
+		}
+	}
+	return false
+}
+
+// Bar makes a card one that earlier releases take for damaged. It is
+// xor-ed into Card.Self, and stands in Header.Cards for a card that has not been made.
+type Bar = Ref
+
+// The bars.
+const (
+	Unbarred Bar = iota
+	BarredForGood
+	BarredForNow
+)
 
 // Card holds the rest of what is known about a slot's peer. It stays with the slot.
 type Card struct {
-	Self    Word32[Ref]    // its own Ref, or from the sealing on the complement of that
+	Self    Word32[Ref]    // its own Ref, xor a Bar
 	Block   Word32[Ref]    // a Block that the slot's last peer used
 	Peer    Word64[PeerID] // whom PID, PIDSpace and Command describe; zero while they change
 	Settled Word64[PeerID] // Peer, once it has retired every peer that died before it joined

@@ -66,11 +66,12 @@ func Introduce(m *shm.Mapping, heap shm.Allocator, id layout.PeerID) (*layout.Ca
 			if err != nil {
 				return err
 			}
-			if card.Self.Store(ref); !link.CompareAndSwap(0, ref) { // [Bar] has passed
-				card.Self.Store(^ref)
-				link.Store(ref)
+			for {
+				bar := link.Load()
+				if card.Self.Store(ref ^ bar); link.CompareAndSwap(bar, ref) {
+					return nil
+				}
 			}
-			return nil
 		})
 		if err != nil {
 			return nil, err
@@ -105,37 +106,10 @@ func (r Roster) Admit(id layout.PeerID) {
 func Card(m *shm.Mapping, id layout.PeerID) (*layout.Card, error) {
 	ref := m.Header.Cards[id.Slot()].Load()
 	card, err := shm.At[layout.Card](m, ref)
-	if errors.Is(err, fault.ErrCorrupt) || err == nil && !isSelf(card, ref) {
+	if errors.Is(err, fault.ErrCorrupt) || err == nil && card.Self.Load()^ref > layout.BarredForNow {
 		return nil, fault.Corruptf("the card of slot %d is damaged", id.Slot())
 	}
 	return card, err
-}
-
-func isSelf(card *layout.Card, ref layout.Ref) bool {
-	self := card.Self.Load()
-	return self == ref || self == ^ref
-}
-
-// HasCard says whether a slot's card has been made.
-func HasCard(h *layout.Header, slot int) bool {
-	ref := h.Cards[slot].Load()
-	return ref != 0 && (ref != layout.NoCard || h.Required.Load()&layout.Reclaiming == 0)
-}
-
-// Bar makes every card one that earlier releases take for damaged. They look at Header.Required only
-// once, before they have left any trace, and their card is the one thing that they check after taking a seat.
-func Bar(m *shm.Mapping) error {
-	for slot := range m.Header.Cards {
-		if link := &m.Header.Cards[slot]; !link.CompareAndSwap(0, layout.NoCard) && HasCard(m.Header, slot) {
-			card, err := Card(m, layout.NewPeerID(0, slot))
-			if err != nil {
-				return err
-			}
-			card.Self.Store(^link.Load())
-			killpoint.At("seal/barring")
-		}
-	}
-	return nil
 }
 
 // PIDSpace identifies this process's PID namespace, or is zero if that is unknown.

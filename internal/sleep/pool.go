@@ -236,7 +236,9 @@ func (p *pool) trim() bool {
 	defer p.delivering.Unlock()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.view.Err() != nil {
+	// An earlier release would follow a block into its next owner's chain, and miss the rest of this one.
+	if p.view.Err() != nil || p.view.Mem.Header.AnyUnbadged() {
+		p.trimming = false
 		return false
 	}
 	surplus, before := p.leastIdle-keptBlocks, p.idle

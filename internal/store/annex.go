@@ -42,13 +42,13 @@ func (s *Store) countAnnex(o *Opening, change int) {
 }
 
 // Annex returns whole zeroed lines that start with a [layout.Annex], which this peer keeps for an object.
-func (s *Store) Annex(o *Opening, size layout.Offset) (layout.Ref, []byte, error) {
+func (s *Store) Annex(o *Opening, r shm.Request) (layout.Ref, []byte, error) {
 	if !o.recorded {
 		return 0, nil, fault.NoSpacef("there was no room to record its opening")
 	}
-	hand := s.handFor(size)
+	hand := s.handFor(r.Size)
 	defer hand.Unlock()
-	at, mem, err := hand.Take(shm.Request{Size: size, Spare: shm.Headroom})
+	at, mem, err := hand.Take(r)
 	if err != nil {
 		return 0, nil, err
 	}

@@ -118,6 +118,9 @@ func (s *Store) create(w *Want, class layout.Class, content []byte) (*Opening, e
 	}
 	usersSize, recordSize := shm.SizeOf[layout.Users](), directory.RecordSize(w.Name)
 	r := shm.Request{Size: usersSize + recordSize + w.Footprint(), Spare: shm.Headroom}
+	if class == layout.Hidden {
+		r.Spare = WaiterSpare
+	}
 	hand := s.handFor(r.Size)
 	defer hand.Unlock()
 	if desk := s.heap.Desk(); r.Size >= heap.Large {
@@ -168,7 +171,7 @@ func (s *Store) publish(hand *heap.Hand, w *Want, class layout.Class, users, rec
 	err = s.heap.Update(func(t *txn.Tx) {
 		if taken = directory.Search(t, w.Name, w.Hidden).Object != 0; !taken {
 			directory.AddRecord(t, record, w.Name, object, class)
-			directory.AddUsers(t, users, object, s.slot())
+			directory.AddUsers(t, users, object, s.slot(), true)
 			hand.Hold(t, shm.Extent{})
 		}
 	})

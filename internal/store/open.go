@@ -25,6 +25,9 @@ type Opening struct {
 	attached Attachment // or nil
 }
 
+// Recorded says whether the segment knows of the opening. If not, the peer can keep no annex.
+func (o *Opening) Recorded() bool { return o.recorded }
+
 // Attachment is what all of a peer's handles on one object share.
 type Attachment interface {
 	// Detach comes before the last release.
@@ -114,7 +117,7 @@ func (s *Store) openFirst(n name, accept Accept) (o *Opening, departed int, doom
 			return
 		}
 		if o.recorded = directory.SetUser(t, p.Object, s.slot(), true); !o.recorded && line != 0 {
-			directory.AddUsers(t, line, p.Object, s.slot())
+			directory.AddUsers(t, line, p.Object, s.slot(), true)
 			hand.Hold(t, shm.Extent{})
 			o.recorded = true
 		}
@@ -187,6 +190,27 @@ func (s *Store) endUnrecorded() {
 		s.life().Badge().Clear(layout.Unrecorded)
 		s.books.Unrecorded.Add(^uint32(0))
 	}
+}
+
+// Admit sees that another peer's opening of an object that this one has open will need no room, and says whether it could.
+func (s *Store) Admit(o *Opening, id layout.PeerID) (admitted bool) {
+	if id.Slot()/layout.UsersWidth == s.slot()/layout.UsersWidth {
+		return true
+	}
+	hand := s.hand(smallHand)
+	defer hand.Unlock()
+	at, _, err := hand.Take(shm.Request{Size: shm.SizeOf[layout.Users]()})
+	if err == nil {
+		err = s.heap.Update(func(t *txn.Tx) {
+			if !directory.HasUsers(t, o.Ref, id.Slot()) {
+				directory.AddUsers(t, at.Ref(), o.Ref, id.Slot(), false)
+				hand.Hold(t, shm.Extent{})
+			}
+		})
+		s.Report(hand.Free())
+	}
+	s.Report(err)
+	return err == nil
 }
 
 // Attach returns the attachment of an object that the caller has open. If there is none, it is made.

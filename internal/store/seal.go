@@ -64,31 +64,53 @@ func (s *Store) sealAndImport() error {
 func (s *Store) seal() error {
 	h := s.mem.Header
 	for !h.Sealed() {
-		required := h.Required.Load()
-		if required&layout.Reclaiming != 0 {
-			if err := liveness.Bar(s.mem); err != nil {
+		if h.Required.Load()&layout.Reclaiming == 0 {
+			if err := s.propose(); err != nil {
+				return err
+			}
+			continue
+		}
+		// An earlier release that found its slot without a card stores its own over the bar. After one round none can.
+		for range 2 {
+			if err := s.barAndLook(layout.BarredForGood); err != nil {
 				return err
 			}
 		}
-		if err := s.refuseElders(); err != nil {
-			h.Required.CompareAndSwap(layout.Sealing, 0)
-			return err
-		}
-		switch required {
-		case 0:
-			h.Required.CompareAndSwap(0, layout.Sealing)
-			killpoint.At("seal/asked")
-			clock.Sleep(joinTime)
-		case layout.Sealing:
-			h.Required.CompareAndSwap(layout.Sealing, layout.Reclaiming)
-			killpoint.At("seal/required")
-		default:
-			s.books.Idle.Store(layout.Yes)
-			s.books.Sealed.Store(layout.Yes)
-			killpoint.At("seal/done")
-		}
+		s.books.Idle.Store(layout.Yes)
+		s.books.Sealed.Store(layout.Yes)
+		killpoint.At("seal/done")
 	}
 	return s.heap.Ended()
+}
+
+// propose is a rehearsal that can be taken back, so that an earlier release which joins just then loses nothing. Safety does not rest on it.
+func (s *Store) propose() error {
+	required := &s.mem.Header.Required
+	err := s.refuseElders()
+	if err == nil {
+		required.CompareAndSwap(0, layout.Sealing)
+		killpoint.At("seal/asked")
+		clock.Sleep(joinTime)
+		err = s.refuseElders()
+	}
+	barred := required.Load() == layout.Sealing
+	if err == nil && barred {
+		err = s.barAndLook(layout.BarredForNow)
+	}
+	if err == nil && barred && required.CompareAndSwap(layout.Sealing, layout.Reclaiming) {
+		killpoint.At("seal/required")
+	} else if barred && required.Load() != layout.Reclaiming {
+		err = cmp.Or(liveness.SetBar(s.mem, layout.Unbarred), err)
+		required.CompareAndSwap(layout.Sealing, 0)
+	}
+	return err
+}
+
+func (s *Store) barAndLook(bar layout.Bar) error {
+	if err := liveness.SetBar(s.mem, bar); err != nil {
+		return err
+	}
+	return s.refuseElders()
 }
 
 // refuseElders names a peer that has a seat and no badge, if there is one.

@@ -89,6 +89,9 @@ func (s *Store) life() *layout.Life { return &s.mem.Header.Lives[s.slot()] }
 
 func (s *Store) roster() liveness.Roster { return liveness.Roster{File: s.host.File, Mem: s.mem} }
 
+// WaiterSpare is what memory for a wait leaves free, in place of [shm.Headroom].
+const WaiterSpare = shm.Headroom / 4
+
 // The hands. One that is filling a large object must not hold up the peer's other calls.
 const (
 	recordHand = iota

@@ -3,6 +3,7 @@ package store
 import (
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/waitq/waitq/internal/arena"
@@ -10,6 +11,7 @@ import (
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/sleep"
+	"github.com/waitq/waitq/internal/waitlist"
 )
 
 // An object that nobody has open may still have entries linked to its heads: those of a waiter that
@@ -20,6 +22,8 @@ const visitPatience = 5 * time.Millisecond
 
 // strays remembers where such entries led, so that Delete searches for them only when there may be new ones.
 type strays struct {
+	stalled atomic.Bool // the last wait for visits failed
+
 	mu    sync.Mutex
 	known bool
 	count uint32 // Books.Strays, before the search
@@ -31,37 +35,75 @@ type strays struct {
 func (c *strays) clear(s *Store, object shm.Extent) (safe bool, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if count := s.books.Strays.Load(); !c.known || count != c.count || slices.ContainsFunc(c.heads, object.Has) {
-		c.count, c.heads, c.calm = count, c.heads[:0], false
-		s.view.BeginVisit()
-		err = arena.Entries(s.mem, func(e arena.Entry) {
-			switch at := e.Queue.Load(); {
-			case at == 0 || e.State.Load()&layout.Waiting != 0:
-			case object.Has(at):
-				e.Queue.CompareAndSwap(at, 0)
-				killpoint.At("delete/unlinked")
-			case len(c.heads) == 0 || c.heads[len(c.heads)-1] != at:
-				c.heads = append(c.heads, at)
-			}
-		})
-		s.view.EndVisit()
+	if count := s.books.Strays.Load(); !c.known || count != c.count {
+		c.count, c.calm = count, false
+		c.heads, err = s.findStrays(c.heads[:0])
 		if c.known = err == nil; !c.known {
 			return false, err
 		}
-		slices.Sort(c.heads)
-		c.heads = slices.Compact(c.heads)
+	}
+	first, _ := slices.BinarySearch(c.heads, object.At)
+	for first < len(c.heads) && object.Has(c.heads[first]) {
+		if c.calm = false; !s.unlinkAll(c.heads[first]) {
+			return false, nil
+		}
+		c.heads = slices.Delete(c.heads, first, first+1)
 	}
 	c.calm = c.calm || s.awaitVisits()
 	return c.calm, nil
 }
 
-// awaitVisits says whether every visit that was under way has ended.
+// findStrays appends the heads that abandoned entries are linked to, in order.
+func (s *Store) findStrays(heads []layout.Offset) ([]layout.Offset, error) {
+	s.view.BeginVisit()
+	defer s.view.EndVisit()
+	err := arena.Entries(s.mem, func(e arena.Entry) {
+		if at := e.Queue.Load(); at != 0 && e.State.Load()&layout.Waiting == 0 {
+			heads = append(heads, at)
+		}
+	})
+	slices.Sort(heads)
+	return slices.Compact(heads), err
+}
+
+// unlinkAll empties a queue that had strays, unless a retirer has its lock. Its place
+// may be remembered from an object that had the memory before, so it looks again first.
+func (s *Store) unlinkAll(at layout.Offset) bool {
+	s.view.BeginVisit()
+	linked, err := arena.Linked(s.mem, at)
+	s.view.EndVisit()
+	if s.Report(err); len(linked) == 0 {
+		return err == nil
+	}
+	head := s.view.HeadAt(at)
+	if head == nil {
+		return false
+	}
+	l := waitlist.New(s.view, head, at)
+	if !l.Take(l.OwnHold()) {
+		return false
+	}
+	l.WalkAll(func(e arena.Entry) {
+		l.Unlink(e)
+		killpoint.At("delete/unlinked")
+	})
+	l.Release()
+	s.books.Idle.Store(layout.Yes) // a cull may have spared their blocks
+	return true
+}
+
+// awaitVisits says whether every visit that was under way has ended. Once one has outlasted its patience, it only looks.
 func (s *Store) awaitVisits() bool {
-	h, slot := s.mem.Header, 0
-	return sleep.Poll(visitPatience, func() bool {
+	h, slot, patience := s.mem.Header, 0, visitPatience
+	if s.strays.stalled.Load() {
+		patience = 0
+	}
+	ended := sleep.Poll(patience, func() bool {
 		for slot < len(h.Seats) && (h.Seats[slot].Load() == 0 || h.Lives[slot].Visits().Load() == 0) {
 			slot++
 		}
 		return slot == len(h.Seats) && !s.roster().SeatlessVisitor()
 	})
+	s.strays.stalled.Store(!ended)
+	return ended
 }

@@ -154,7 +154,7 @@ func At[T any](t *Tx, ref layout.Ref) *T {
 
 // Text returns the bytes that follow a T, or nil after a failure.
 func Text[T any](t *Tx, ref layout.Ref, length int) []byte {
-	if !t.OK() {
+	if !t.OK() || length == 0 {
 		return nil
 	}
 	text, err := t.Mem.Bytes(ref.Offset()+shm.SizeOf[T](), layout.Offset(length))

@@ -50,9 +50,8 @@ func (l *List) takeOver(last, hold layout.Hold) bool {
 	if h.Edits.Load()%2 != 0 {
 		l.rebuild()
 	}
-	h.Owner.Store(hold)
 	l.Mem.Header.Count(layout.EventTakeover)
-	return true
+	return h.Owner.CompareAndSwap(l.OwnHold()|last&layout.UserHold, hold) // a key's gate can be taken from it meanwhile
 }
 
 // Release frees the lock, and does what was left for that moment.
