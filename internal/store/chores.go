@@ -68,6 +68,7 @@ func (s *Store) doChores() error {
 		limbo = s.annexes().First(t, uint32(layout.Limbo)) != 0
 		imported = t.Ref(&s.books.Import) == layout.AllImported
 	})
+	imported = imported || err == nil && s.resumeImport()
 	idle := s.books.Idle.Load() != layout.No
 	spilt := imported && s.books.Swept.Load() != s.books.Spills.Load()+1
 	for _, chore := range [...]struct {

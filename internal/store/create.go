@@ -97,7 +97,12 @@ func (s *Store) refuseEarly(spec directory.Spec) error {
 //	load Sealed        load every Building
 func (s *Store) beginBuilding() (end func(), building bool) {
 	s.life().Building().Add(1)
-	return func() { s.life().Building().Add(^uint32(0)) }, !s.mem.Header.Sealed()
+	return func() {
+		// It may have held up the import, which drops its object if a record has the name. A Delete would uncover that.
+		if s.life().Building().Add(^uint32(0)); s.mem.Header.Sealed() {
+			s.Tidy()
+		}
+	}, !s.mem.Header.Sealed()
 }
 
 // create returns neither an opening nor an error if the object is there to be looked up.

@@ -136,11 +136,36 @@ func (s *Store) refuseElders() error {
 // dead asks the kernel. A peer that is alive to this one is retired first, since its openings are not recorded.
 func (s *Store) dead(id layout.PeerID) bool { return s.host.Gone(id) && s.roster().Dead(id) }
 
-// importAll turns the first directory into records. Each node that it frees serves the next, so it needs next to no room.
+// importAll turns the first directory into records.
 func (s *Store) importAll() error {
-	if err := s.awaitBuilders(); err != nil {
-		return err
+	err := s.awaitBuilders()
+	if err == nil {
+		err = s.importRest()
 	}
+	if err == nil {
+		s.Tidy()
+	}
+	return err
+}
+
+// resumeImport finishes an import that was cut short or put off, and says whether it has. It waits for no builder: each tidies when it ends.
+func (s *Store) resumeImport() bool {
+	h := s.mem.Header
+	for slot := range h.Seats {
+		if h.Lives[slot].Building().Load() != 0 && h.Alive(layout.PeerID(h.Seats[slot].Load())) {
+			return false
+		}
+	}
+	err := s.enrol()
+	if err == nil {
+		err = s.importRest()
+	}
+	s.Report(err)
+	return err == nil
+}
+
+// importRest needs the builders to have ended. Each node that it frees serves the next, so it needs next to no room.
+func (s *Store) importRest() error {
 	for done := false; !done; {
 		var cursor layout.Ref
 		var next directory.Import
@@ -158,7 +183,6 @@ func (s *Store) importAll() error {
 			return err
 		}
 	}
-	s.Tidy()
 	return nil
 }
 
