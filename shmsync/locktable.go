@@ -43,6 +43,10 @@ func OpenLockTable(s *waitq.Segment, name string) (*LockTable, error) {
 		o.Misuse("it was released while it was being opened")
 		return nil, s.Err()
 	}
+	if !lines.Opening.Recorded() { // it could have no claim, and would keep others from making room
+		s.Release(name)
+		return nil, o.Errorf("%w", fault.NoSpacef("there is no room to record its opening"))
+	}
 	lines.ReapAll()
 	return &LockTable{object: o, lines: lines}, nil
 }

@@ -121,8 +121,12 @@ func (h *Heap) Lay(size layout.Offset, link func(layout.Ref) error) (err error) 
 		ref, err = h.Mem.Alloc(shm.Request{Size: size})
 	}
 	if sealed && errors.Is(err, fault.ErrNoSpace) {
-		h.awaitPunch()
-		if ref = h.reuseAsGuest(size); ref != 0 {
+		if waited := h.awaitPunch(); !furnished {
+			ref = h.reuseAsGuest(size)
+		} else if waited {
+			ref, _ = h.reuse(h.Writer, size) // there is an error already
+		}
+		if ref != 0 {
 			err = nil
 		}
 	}

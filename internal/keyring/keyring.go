@@ -165,7 +165,7 @@ func (r *Ring) Give(k keys.Key, held layout.Stake) (had, wanted bool) {
 	r.writer.Unlock()
 	killpoint.At("key/given")
 	if err != nil {
-		r.Store.Report(err)
+		r.Store.Fail(err)
 	} else if surplus.ref != 0 {
 		r.Store.Discard(r.Opening, surplus.ref)
 	}

@@ -19,7 +19,7 @@ func (r *Ring) Died(k keys.Key) (died bool) {
 
 // Bury takes the mark away.
 func (r *Ring) Bury(k keys.Key) {
-	for r.Opening.Recorded() { // or else the table could be deleted under its log
+	for {
 		var mark layout.Ref
 		if !r.update(k, func(t *txn.Tx) { mark = r.markOf(t, k, 0) }) || mark == 0 {
 			return

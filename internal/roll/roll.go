@@ -175,12 +175,18 @@ func Nodes(m *shm.Mapping, visit func(*layout.Roll) error) error {
 	return nil
 }
 
-// Purge frees the listings of every peer that has gone, so that nothing leads to its entries.
-func Purge(m *shm.Mapping) error {
+// Purge frees the listings of every peer that has gone, and of a caller that is closing, so that nothing leads to their entries.
+func Purge(m *shm.Mapping, closing layout.PeerID) error {
 	return Nodes(m, func(node *layout.Roll) (err error) {
 		for i := 0; i < len(node.Listings) && err == nil; i++ {
-			if holder := node.Listings[i].Holder.Load(); holder != 0 {
-				_, _, err = entryOf(m, &node.Listings[i], holder)
+			l := &node.Listings[i]
+			holder := l.Holder.Load()
+			if holder == 0 {
+				continue
+			}
+			var e arena.Entry
+			if e, _, err = entryOf(m, l, holder); e.Entry != nil && e.State.Load().Owner() == closing {
+				l.Holder.CompareAndSwap(holder, 0)
 			}
 		}
 		return err

@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"errors"
 
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
@@ -46,6 +47,14 @@ func (s *Store) Annex(o *Opening, r shm.Request) (layout.Ref, []byte, error) {
 	if !o.recorded {
 		return 0, nil, fault.NoSpacef("there was no room to record its opening")
 	}
+	ref, mem, err := s.annex(o, r)
+	if errors.Is(err, fault.ErrNoSpace) && s.tidyNowAndThen() {
+		return s.annex(o, r)
+	}
+	return ref, mem, err
+}
+
+func (s *Store) annex(o *Opening, r shm.Request) (layout.Ref, []byte, error) {
 	hand := s.handFor(r.Size)
 	defer hand.Unlock()
 	at, mem, err := hand.Take(r)

@@ -21,11 +21,16 @@ import (
 // This file frees what nobody is waiting to have freed. The segment says what is due, so whatever
 // one peer leaves undone the next does: when it opens, closes, deletes, runs out of room or sees a death.
 
-// choreRest keeps a chore that cannot be done yet from slowing every Delete.
-const choreRest = 100 * time.Millisecond
+const (
+	// choreRest keeps a chore that cannot be done yet from slowing every Delete.
+	choreRest = 100 * time.Millisecond
+	// A chore that another peer was in the way of is tried again after that rest, and then after ever longer ones up to this.
+	longestRest = 32 * choreRest
+)
 
 type chores struct {
 	mu    sync.Mutex   // held while doing them
+	again bool         // a timer will
 	asked atomic.Bool  // a goroutine is about to
 	next  atomic.Int64 // the clock.Time at which a Delete may
 }
@@ -40,46 +45,69 @@ func (s *Store) TidySoon() {
 			s.chores.mu.Lock()
 			defer s.chores.mu.Unlock()
 			s.chores.asked.Store(false)
-			s.Report(s.doChores())
+			s.Report(s.doChores(choreRest))
 		}()
 	}
 }
 
-func (s *Store) tidyNowAndThen() {
-	if now := clock.Now(); int64(now) >= s.chores.next.Load() {
+func (s *Store) tidyNowAndThen() (tidied bool) {
+	now := clock.Now()
+	if tidied = int64(now) >= s.chores.next.Load(); tidied {
 		s.chores.next.Store(int64(now.Add(choreRest)))
 		s.Tidy()
 	}
+	return tidied
 }
 
 func (s *Store) tidy() error {
 	s.chores.mu.Lock()
 	defer s.chores.mu.Unlock()
-	return s.doChores()
+	return s.doChores(choreRest)
 }
 
-func (s *Store) doChores() error {
+// agenda says which chores are due.
+type agenda struct{ review, limbo, imports, cull, sweep bool }
+
+func (s *Store) agenda() (a agenda, err error) {
+	err = s.heap.Update(func(t *txn.Tx) {
+		a.review = t.Get(&s.books.Departed) != t.Get(&s.books.Reviewed)
+		a.limbo = s.annexes().First(t, uint32(layout.Limbo)) != 0
+		a.imports = t.Ref(&s.books.Import) != layout.AllImported
+	})
+	a.cull, a.sweep = s.books.Idle.Load() != layout.No, s.books.Swept.Load() != s.books.Spills.Load()+1
+	return a, err
+}
+
+// doChores needs their mutex. If some are left, it comes back after a rest.
+func (s *Store) doChores(rest time.Duration) error {
 	if err := cmp.Or(s.heap.Ended(), s.settleAll()); err != nil || !s.mem.Header.Sealed() {
 		return err
 	}
-	var review, limbo, imported bool
-	err := s.heap.Update(func(t *txn.Tx) {
-		review = t.Get(&s.books.Departed) != t.Get(&s.books.Reviewed)
-		limbo = s.annexes().First(t, uint32(layout.Limbo)) != 0
-		imported = t.Ref(&s.books.Import) == layout.AllImported
-	})
-	imported = imported || err == nil && s.resumeImport()
-	idle := s.books.Idle.Load() != layout.No
-	spilt := imported && s.books.Swept.Load() != s.books.Spills.Load()+1
+	a, err := s.agenda()
+	if err != nil || a == (agenda{}) {
+		return err
+	}
+	err = s.enrol()
+	imported := !a.imports || err == nil && s.resumeImport()
 	for _, chore := range [...]struct {
 		due bool
 		do  func() error
-	}{{review, s.review}, {limbo, s.emptyLimbo}, {idle, s.cull}, {spilt, s.sweep}} {
+	}{{a.review, s.review}, {a.limbo, s.emptyLimbo}, {a.cull, s.cull}, {a.sweep && imported, s.sweep}} {
 		if chore.due && err == nil {
-			if err = s.enrol(); err == nil {
-				err = chore.do()
-			}
+			err = chore.do()
 		}
+	}
+	if err == nil {
+		a, err = s.agenda()
+	}
+	if err == nil && a != (agenda{}) && rest <= longestRest && !s.chores.again && !s.view.Closed() && !clock.Bubbled() {
+		s.chores.again = true
+		clock.AfterFunc(rest, func() {
+			s.chores.mu.Lock()
+			defer s.chores.mu.Unlock()
+			s.chores.again = false
+			s.Report(s.doChores(2 * rest))
+		})
 	}
 	return err
 }
@@ -165,13 +193,37 @@ func (s *Store) cull() error {
 		s.life().Badge().Set(layout.Crowded) // if it dies, it leaves those that it has adopted
 		refs, err := arena.Cull(s.mem, s.view.Self, s.hintedBlocks)
 		if err == nil && len(refs) > 0 {
-			err = roll.Purge(s.mem)
+			err = roll.Purge(s.mem, s.closed())
 		}
 		if err != nil {
 			s.heap.Spill()
 			return err
 		}
 		return s.reclaim(runsOfBlocks(refs), false)
+	})
+}
+
+// closed returns this peer if it is leaving, and otherwise zero.
+func (s *Store) closed() layout.PeerID {
+	if s.view.Closed() {
+		return s.view.Self
+	}
+	return 0
+}
+
+// disownBlocks lets a closed peer cull its own crowd's blocks, since no other peer stirs for a Close.
+func (s *Store) disownBlocks() error {
+	if !s.mem.Header.Sealed() || s.life().Badge().Load()&layout.Crowded == 0 {
+		return nil
+	}
+	s.life().Busy().Store(0)
+	s.view.BeginVisit()
+	defer s.view.EndVisit()
+	defer s.books.Idle.Store(layout.Yes)
+	return arena.Blocks(s.mem, func(b *layout.Block) {
+		if b.Owner.Load() == s.view.Self {
+			arena.Disown(b, s.view.Self)
+		}
 	})
 }
 
@@ -206,13 +258,14 @@ func (s *Store) hintedBlocks() map[layout.Ref]bool {
 func (s *Store) sweep() error {
 	return s.asJanitor(func() error {
 		spills := s.books.Spills.Load()
-		if err := roll.Purge(s.mem); err != nil { // some may be blocks, from a cull that was cut short
+		if err := roll.Purge(s.mem, s.closed()); err != nil { // some may be blocks, from a cull that was cut short
 			return err
 		}
 		gaps, sure, err := verify.Gaps(s.mem)
 		if !sure {
 			return err
 		}
+		s.books.Culls.Add(1) // a peer may have noted one of those while it was being unlinked
 		if err = s.reclaim(gaps, true); err == nil {
 			s.books.Swept.Store(spills + 1)
 		}

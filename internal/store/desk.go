@@ -174,7 +174,7 @@ func (s *Store) leave(temporaries bool) {
 	if s.heap.Update(func(t *txn.Tx) { owner = t.Get(&desk.Owner) }) != nil || owner != mark {
 		return
 	}
-	if s.void(s.slot(), desk, mark, temporaries) != nil || s.emptyOwnHands(desk) != nil {
+	if s.void(s.slot(), desk, mark, temporaries) != nil || s.emptyOwnHands(desk) != nil || s.disownBlocks() != nil {
 		return
 	}
 	s.enrolled.Store(true)

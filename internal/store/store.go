@@ -80,6 +80,9 @@ func (s *Store) Writer() *txn.Writer { return s.heap.Writer }
 // Err returns why the peer can do no more, or nil.
 func (s *Store) Err() error { return s.view.Err() }
 
+// Fail is for a transaction that the peer cannot do without. If that lacked addresses, the peer ends as by a death, which the others survive.
+func (s *Store) Fail(err error) { s.view.Report(err) }
+
 // Explain turns an error of the store or its writer into the caller's, and remembers damage.
 func (s *Store) Explain(err error) error { return s.view.Explain(err) }
 
