@@ -1,4 +1,4 @@
-// Package shmsync is locks, condition variables, semaphores, completions, barriers and sleep
+// Package shmsync is locks, locks by key, condition variables, semaphores, completions, barriers and sleep
 // channels that work between processes, and survive the death of any of them.
 //
 // Each is a named object in a [waitq.Segment], created by whoever opens it first. The rules of package
