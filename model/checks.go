@@ -9,16 +9,23 @@ import (
 type property string
 
 const (
-	exclusion        property = "exclusion"
-	ownerDied        property = "owner_died"
-	soundLinks       property = "sound_links"
-	noLostWakeUp     property = "no_lost_wake_up"
-	noSwallowedWake  property = "no_swallowed_wake_up"
-	lockIsServed     property = "lock_is_served"
-	cancellationEnds property = "cancellation_ends_wait"
-	soundAccounts    property = "sound_accounts"
-	fewOvertakes     property = "bounded_overtaking"
-	noMissedBlock    property = "no_missed_block"
+	exclusion         property = "exclusion"
+	ownerDied         property = "owner_died"
+	soundLinks        property = "sound_links"
+	noLostWakeUp      property = "no_lost_wake_up"
+	noSwallowedWake   property = "no_swallowed_wake_up"
+	lockIsServed      property = "lock_is_served"
+	cancellationEnds  property = "cancellation_ends_wait"
+	soundAccounts     property = "sound_accounts"
+	fewOvertakes      property = "bounded_overtaking"
+	noMissedBlock     property = "no_missed_block"
+	wholeCommits      property = "whole_commits"
+	noLateWrite       property = "no_late_write"
+	noDanglingHandle  property = "no_dangling_handle"
+	oneHolder         property = "one_holder"
+	noFalseUser       property = "no_false_user"
+	nothingLeaks      property = "nothing_leaks"
+	noElderOnceSealed property = "no_elder_once_sealed"
 
 	// everyRunEnds is Spin's own check for cycles. A thread that looped for ever would keep the judge from running.
 	everyRunEnds property = "every_run_ends"
@@ -32,11 +39,18 @@ const (
 	gateModel
 	lineModel
 	busyModel
+	txnModel
+	storeModel
+	sealModel
+	models // how many there are
 )
 
 // file returns the model's main file, which explains its settings.
 func (m model) file() string {
-	return [...]string{queueModel: "queue.pml", gateModel: "gate.pml", lineModel: "line.pml", busyModel: "busy.pml"}[m]
+	return [models]string{
+		queueModel: "queue.pml", gateModel: "gate.pml", lineModel: "line.pml", busyModel: "busy.pml",
+		txnModel: "txn.pml", storeModel: "store.pml", sealModel: "seal.pml",
+	}[m]
 }
 
 // A check is one search.
@@ -120,6 +134,18 @@ var (
 // handedBack has a waiter get an earlier ticket than was next when it listed itself.
 var handedBack = check{name: "line-handed-back", model: lineModel, settings: "RIVALS=2 ALLOWANCE=0 CALLS=3 EARLY=6 QUITTERS=4"}
 
+// The configurations of transactions, of the lives of objects, and of the sealing.
+var (
+	txnHeap   = check{name: "txn", model: txnModel, settings: "ROUNDS=2 OBSERVER"}
+	txnCell   = check{name: "txn-free-cell", model: txnModel, settings: "ROUNDS=3 FREES_CELL VICTIMS=1"}
+	txnTable  = check{name: "txn-free-table", model: txnModel, settings: "ROUNDS=2 IN_SHARD FREES_TABLE VICTIMS=1"}
+	storeKill = check{name: "store-kill", model: storeModel, settings: "CALLS=2 TEMPORARY=2 VICTIMS=1"}
+	storeTwo  = check{name: "store-kill-settler", model: storeModel, settings: "CALLS=1 HEIR_CALLS=0 TEMPORARY=1 VICTIMS=3 FAULTS=2 WHILE=IN_TURN"}
+	storeFull = check{name: "store-full", model: storeModel, settings: "CALLS=3 TEMPORARY=2 FULL"}
+	seal      = check{name: "seal", model: sealModel, settings: "SEALERS=1 ELDERS=2 NEWCOMERS=1"}
+	sealTwo   = check{name: "seal-two-sealers", model: sealModel, settings: "SEALERS=2 ELDERS=2"}
+)
+
 func allChecks() []check {
 	return []check{
 		plainStore, mixed, twoTokens, twoWakers, wakeAll, wakeAllBeds, doorbell, waitLocked,
@@ -133,6 +159,7 @@ func allChecks() []check {
 		closeLocker, closeBarger, closeMixed, closeOld, closeQuitter, closeQueue,
 		rwMutex, rwSiblings, rwKill, semaphore, semSiblings, semKill, rwMutex.honest(), semaphore.honest(),
 		lineAlone, lineRivals, lineTry, lineEarly, lineStop, busyBlocks, handedBack,
+		txnHeap, txnCell, txnTable, storeKill, storeTwo, storeFull, seal, sealTwo,
 
 		plainStore.plant("no-retest", noLostWakeUp),
 		plainStore.plant("no-wake-fence", noLostWakeUp),
@@ -202,6 +229,23 @@ func allChecks() []check {
 
 		busyBlocks.plant("link-cleared", noMissedBlock),
 		busyBlocks.plant("front-before-link", noMissedBlock),
+
+		txnHeap.plant("no-stamps", noLateWrite),
+		txnTable.plant("no-prepare", noLateWrite),
+		txnHeap.plant("help-unchecked", noLateWrite),
+		txnTable.plant("heir-skips-finish", wholeCommits),
+
+		storeFull.plant("no-interrupt", noDanglingHandle),
+		storeFull.plant("publish-unseen", oneHolder),
+		storeKill.plant("no-purge", noFalseUser),
+		storeKill.plant("no-since", noFalseUser),
+		storeKill.plant("void-any-owner", noDanglingHandle),
+		storeKill.plant("no-review", nothingLeaks),
+
+		sealTwo.plant("bar-taken-back", noElderOnceSealed),
+		sealTwo.plant("no-last-look", noElderOnceSealed),
+		sealTwo.plant("bar-once", noElderOnceSealed),
+		seal.plant("new-card-unbarred", noElderOnceSealed),
 	}
 }
 

@@ -27,7 +27,7 @@ func modelText(t *testing.T, m model) string {
 // The preprocessor accepts any name, so a misspelt setting would silently check something else.
 func TestSettingsAndBugsMatchTheModel(t *testing.T) {
 	texts := map[model]string{}
-	for _, m := range []model{queueModel, gateModel, lineModel, busyModel} {
+	for m := range models {
 		texts[m] = modelText(t, m)
 	}
 	used := map[model][]string{}
