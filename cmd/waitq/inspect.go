@@ -29,9 +29,10 @@ func inspectCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "inspect SEG [--json] [--watch]",
 		Short: "Show a segment's peers, holders and waiters, and any deadlock",
-		Long: `Show each peer of a segment, and each object with its holders and its waiters.
-Holders that are stopped or dead come first, with cycles of peers that wait for
-each other's locks. It only reads, so it never blocks on or disturbs a segment.`,
+		Long: `Show each peer of a segment, and each object with its users, holders and waiters,
+or a lock table's keys. Holders that are stopped or dead come first, with cycles
+of peers that wait for each other's locks. It only reads, so it never blocks on
+or disturbs a segment.`,
 		Example: `  waitq inspect app
   waitq inspect app --watch
   waitq inspect app --json | jq .cycles`,

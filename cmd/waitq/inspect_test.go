@@ -196,8 +196,8 @@ func TestEveryKind(t *testing.T) {
 	assert.Equal(t, string(must(os.ReadFile("testdata/kinds.txt"))), waited.ReplaceAllString(page, ", 1s for"))
 
 	fields := inspectJSON(t, path)
-	assert.ElementsMatch(t, strings.Fields("name path owner uid mode used limit peers objects cycles"), slices.Collect(maps.Keys(fields)))
-	assert.Regexp(t, fmt.Sprintf(`^\[\{"peer":4096,"pid":%d,"state":"running","command":".+"\}\]$`, os.Getpid()), string(fields["peers"]))
+	assert.ElementsMatch(t, strings.Fields("name path owner uid mode used limit free returned sealed peers objects cycles"), slices.Collect(maps.Keys(fields)))
+	assert.Regexp(t, fmt.Sprintf(`^\[\{"peer":4096,"pid":%d,"state":"running","command":".+","records":"all"\}\]$`, os.Getpid()), string(fields["peers"]))
 	objects := strings.ReplaceAll(string(fields["objects"]), fmt.Sprintf(`"pid":%d,`, os.Getpid()), `"pid":1,`)
 	assert.JSONEq(t, string(must(os.ReadFile("testdata/kinds.json"))), varying.ReplaceAllString(objects, `"$1":1`))
 	assert.Equal(t, path+": ok\n", output(t, "check", path))

@@ -30,16 +30,24 @@ func lsCommand() *cobra.Command {
 			return text.JSON(os.Stdout, segments)
 		}
 		var t text.Table
-		t.Row("NAME", "OWNER", "MODE", "USED", "PEERS", "OBJECTS")
+		t.Row("NAME", "OWNER", "MODE", "USED", "PEERS", "OBJECTS", "FREE", "SEALED")
 		for _, s := range segments {
 			if s.Contents == nil {
 				t.Row(text.Name(s.Name), s.Owner, s.Mode, s.Error)
 			} else {
-				t.Row(text.Name(s.Name), s.Owner, s.Mode, text.Size(s.Used), strconv.Itoa(s.Peers), strconv.Itoa(s.Objects))
+				t.Row(text.Name(s.Name), s.Owner, s.Mode, text.Size(s.Used), strconv.Itoa(s.Peers), strconv.Itoa(s.Objects),
+					text.Size(s.Free), yesOrNo(s.Sealed))
 			}
 		}
 		_, err = fmt.Print(&t)
 		return err
 	})
 	return cmd
+}
+
+func yesOrNo(b bool) string {
+	if b {
+		return "yes"
+	}
+	return "no"
 }

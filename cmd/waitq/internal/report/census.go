@@ -40,9 +40,10 @@ func (c *census) who(id layout.PeerID) Who {
 			p.InnerPID = card.PID
 		}
 	}
+	p.Records = recordsOf(c.roster.Mem.Header, id) // first, since a later peer may have its badge
 	// The seat of a peer that died alone says that it is alive, until somebody joins.
 	if !c.roster.Mem.Header.Alive(id) || c.roster.Dead(id) {
-		p.State = Dead
+		p.State, p.Records = Dead, ""
 	} else if proc, ok := c.table.find(card); known && ok {
 		c.processes[id] = proc
 		if p.PID, p.State = proc.pid, Running; proc.stopped {
@@ -53,13 +54,29 @@ func (c *census) who(id layout.PeerID) Who {
 	return p.Who
 }
 
+func recordsOf(h *layout.Header, id layout.PeerID) Records {
+	switch {
+	case !h.Badged(id):
+		return RecordsNone
+	case h.Lives[id.Slot()].Badge().Load()&layout.Unrecorded != 0:
+		return RecordsSome
+	}
+	return RecordsAll
+}
+
 // list returns the live peers, and the dead ones that still hold something, oldest first.
 func (c *census) list(objects []Object) []Peer {
 	listed := maps.Clone(c.peers)
 	maps.DeleteFunc(listed, func(_ layout.PeerID, p Peer) bool { return p.State == Dead })
-	for _, o := range objects {
-		for _, h := range o.Holders {
+	add := func(holders []Holder) {
+		for _, h := range holders {
 			listed[h.ID] = c.peers[h.ID]
+		}
+	}
+	for _, o := range objects {
+		add(o.Holders)
+		for _, k := range o.Keys {
+			add(k.Holders)
 		}
 	}
 	peers := slices.AppendSeq([]Peer{}, maps.Values(listed))

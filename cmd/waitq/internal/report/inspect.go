@@ -2,15 +2,11 @@ package report
 
 import (
 	"cmp"
-	"errors"
-	"math"
+	"fmt"
 	"os"
 	"slices"
 
-	"github.com/waitq/waitq/internal/arena"
-	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/directory"
-	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
 	"github.com/waitq/waitq/internal/shape"
@@ -28,15 +24,15 @@ func Inspect(name string) (*Report, error) {
 		if r.File, err = describeFile(name, os.Stat); err != nil {
 			return err
 		}
-		r.Space = spaceOf(roster.Mem)
+		if r.Space, err = spaceOf(roster.Mem); err != nil {
+			return err
+		}
 		sites, err := findSites(roster.Mem)
 		if err != nil {
 			return err
 		}
 		for _, s := range sites {
-			if err := s.readHolders(roster.Mem); err != nil {
-				return err
-			}
+			s.readHolders(roster.Mem)
 		}
 		return r.conclude(roster, sites)
 	})
@@ -49,13 +45,17 @@ func (r *Report) conclude(roster liveness.Roster, sites []*site) error {
 		return err
 	}
 	for _, s := range sites {
-		if err := s.confirmDeaths(c); err != nil {
-			return err
-		}
+		s.confirmDeaths(c)
 	}
-	g := waitGraph{}
+	if sites, err = survivors(roster.Mem, sites); err != nil {
+		return err
+	}
 	for _, s := range sites {
 		s.waits = slices.DeleteFunc(s.waits, func(w wait) bool { return w.over() || c.who(w.State.Owner()).State == Dead })
+		slices.SortFunc(s.waits, wait.compare)
+	}
+	g := waitGraph{}
+	for _, s := range giveLinesToTables(sites) {
 		r.Objects = append(r.Objects, s.describe(c, g))
 	}
 	c.linkCommands(g)
@@ -63,66 +63,66 @@ func (r *Report) conclude(roster liveness.Roster, sites []*site) error {
 	return nil
 }
 
-// wait is an entry that was waiting, for a wake-up or for a queue's lock.
-type wait struct{ arena.Snapshot }
-
-func (w wait) forLock() bool { return w.Queue == 0 }
-
-func (w wait) head() layout.Offset { return cmp.Or(w.Queue, w.LockOf) }
-
-func (w wait) over() bool {
-	now := w.Entry.Read()
-	return now.State&layout.Waiting == 0 || now.State.Owner() != w.State.Owner() || now.Since != w.Since
-}
-
-// compare puts a queue's waiters before those who want its lock. Order is no use for
-// the second kind, because only one goroutine of each peer at a time has a ticket.
-func (w wait) compare(v wait) int {
-	switch {
-	case w.forLock() && v.forLock():
-		return cmp.Compare(w.Since, v.Since)
-	case w.forLock():
-		return 1
-	case v.forLock():
-		return -1
-	}
-	return cmp.Or(cmp.Compare(w.Queue, v.Queue), cmp.Compare(int64(w.Order-v.Order), 0))
-}
-
 // site is an object, and what was going on there.
 type site struct {
-	object directory.Info
-	waits  []wait
+	sighting
+	waits []wait
 	decoded
-	locks map[layout.Offset]layout.Hold // by head
+	locks  map[layout.Offset]layout.Hold // by head
+	users  []layout.PeerID
+	damage error // unless the object has been deleted meanwhile
+
+	claims []claim // of a lock table
+	lines  []*site // of its keys
 }
 
-// findSites returns the objects by name, each with the waits on the queues inside it.
-func findSites(m *shm.Mapping) ([]*site, error) {
-	all, err := objects(m)
+// findSites returns the objects by name, hidden ones too, each with the waits on the queues inside it.
+func findSites(m *shm.Mapping) (sites []*site, err error) {
+	all, err := directory.Objects(m)
 	if err != nil {
 		return nil, err
 	}
-	sites := make([]*site, len(all))
-	for i, o := range all {
-		sites[i] = &site{object: o}
+	slices.SortFunc(all, func(a, b directory.Info) int { return cmp.Compare(a.Name, b.Name) })
+	for _, o := range all {
+		if seen, err := sight(m, o); err != nil {
+			return nil, err
+		} else if seen.object.Ref != 0 {
+			sites = append(sites, &site{sighting: seen})
+		}
 	}
-	exits := &site{object: directory.Info{Spec: directory.Spec{Kind: kindExits, Size: int(shm.SizeOf[layout.Head]())}, At: shm.ExitQueue}}
+	exits := new(site)
+	exits.object = directory.Info{Spec: directory.Spec{Kind: kindExits, Size: int(shm.SizeOf[layout.Head]())}, At: shm.ExitQueue}
 	byPlace := append([]*site{exits}, sites...)
 	slices.SortFunc(byPlace, func(a, b *site) int { return cmp.Compare(a.object.At, b.object.At) })
-	err = arena.Entries(m, func(e arena.Entry) {
-		w := wait{e.Read()}
-		if w.State&layout.Waiting == 0 {
-			return
-		}
+	waits, err := readWaits(m)
+	for _, w := range waits {
 		if i, found := slices.BinarySearchFunc(byPlace, w.head(), (*site).locate); found {
 			byPlace[i].waits = append(byPlace[i].waits, w)
 		}
-	})
+	}
 	if len(exits.waits) > 0 {
 		sites = append(sites, exits)
 	}
 	return sites, err
+}
+
+// survivors returns the sites whose objects have lasted while they were read, with their users.
+func survivors(m *shm.Mapping, sites []*site) (lasting []*site, err error) {
+	for _, s := range sites {
+		lasted := s.object.At == shm.ExitQueue
+		if !lasted {
+			if lasted, s.users, err = s.revisit(m); err != nil {
+				return nil, err
+			}
+		}
+		if lasted && s.damage != nil {
+			return nil, s.damage
+		}
+		if lasted {
+			lasting = append(lasting, s)
+		}
+	}
+	return lasting, nil
 }
 
 // locate returns zero if an offset is inside the object, and otherwise the side of it that the object is on.
@@ -142,24 +142,44 @@ func (s *site) queueAt(at layout.Offset) queue {
 }
 
 // confirmDeaths reads the holders again if one is dead, since it may have let go first.
-func (s *site) confirmDeaths(c *census) error {
+func (s *site) confirmDeaths(c *census) {
 	dead := map[layout.PeerID]bool{}
+	note := func(id layout.PeerID) {
+		if c.who(id).State == Dead {
+			dead[id] = true
+		}
+	}
 	for _, h := range s.holders {
-		dead[h.ID] = c.who(h.ID).State == Dead
+		note(h.ID)
 	}
-	if !slices.ContainsFunc(s.holders, func(h Holder) bool { return dead[h.ID] }) {
-		return nil
+	for _, claim := range s.claims {
+		note(claim.Peer)
 	}
-	err := s.readHolders(c.roster.Mem)
-	s.holders = slices.DeleteFunc(s.holders, func(h Holder) bool { return c.who(h.ID).State == Dead && !dead[h.ID] })
-	return err
+	if len(dead) == 0 {
+		return
+	}
+	s.readHolders(c.roster.Mem)
+	unconfirmed := func(id layout.PeerID) bool { return c.who(id).State == Dead && !dead[id] }
+	s.holders = slices.DeleteFunc(s.holders, func(h Holder) bool { return unconfirmed(h.ID) })
+	s.claims = slices.DeleteFunc(s.claims, func(claim claim) bool { return unconfirmed(claim.Peer) })
 }
 
-func (s *site) readHolders(m *shm.Mapping) (err error) {
-	// An object that this process has no addresses for is shown as opaque.
-	if s.decoded, err = decode(m, s.object); err != nil && !errors.Is(err, fault.ErrNoSpace) {
-		return err
-	}
+func (s *site) readHolders(m *shm.Mapping) {
+	s.damage = cmp.Or(s.damage, guarded(func() (err error) {
+		if s.decoded, err = decode(m, s.object); err == nil && s.isTable() {
+			if err = s.readClaims(m); err != nil {
+				err = fmt.Errorf("%s %q: %w", s.object.Kind, s.object.Name, err)
+			}
+		}
+		// An object that this process has no addresses for is shown as opaque.
+		if err := unlessUnmapped(err); err != nil {
+			return err
+		}
+		return s.readLocks(m)
+	}))
+}
+
+func (s *site) readLocks(m *shm.Mapping) error {
 	var heads []layout.Offset
 	for _, q := range s.queues {
 		heads = append(heads, s.object.At+q.at)
@@ -190,36 +210,44 @@ func (s *site) heldBy(id layout.PeerID) bool {
 
 // describe also adds the object's waits to g.
 func (s *site) describe(c *census, g waitGraph) Object {
-	o := Object{Name: s.object.Name, Kind: shape.Kind(s.object.Kind), Size: s.object.Size, Holders: []Holder{}, Waiters: []Waiter{}}
+	o := Object{
+		Name: s.object.Name, Kind: shape.Kind(s.object.Kind), Size: s.object.Size,
+		Holders: []Holder{}, Waiters: []Waiter{}, Users: []Who{}, Temporary: s.object.Class == layout.Temporary,
+	}
+	for _, id := range s.users {
+		if who := c.who(id); who.State != Dead {
+			o.Users = append(o.Users, who)
+		}
+	}
 	for _, h := range s.holders {
 		// A running peer is past an internal lock in a moment, or is a waiter; a dead one is passed over.
 		if h.Who = c.who(h.ID); h.Role != RoleInternal || h.State == Stopped {
 			o.Holders = append(o.Holders, h)
 		}
 	}
-	o.State = s.state(o.Holders)
-	slices.SortFunc(s.waits, wait.compare)
 	linked := map[[2]layout.PeerID]bool{}
-	for _, w := range s.waits {
-		who, q := c.who(w.State.Owner()), s.queueAt(w.head())
-		waiter := Waiter{
-			Who: who, For: q.wakeUp, Exclusive: w.Traits&layout.Exclusive != 0,
-			Seconds: max(clock.Now().Sub(clock.Time(w.Since)), 0).Seconds(),
+	link := func(l Link) {
+		// A peer that waits for itself has several goroutines, and the holder among them is free to go on.
+		if pair := [2]layout.PeerID{l.ID, l.On.ID}; l.ID != l.On.ID && !linked[pair] {
+			linked[pair], l.Object, l.Kind = true, o.Name, o.Kind
+			g.add(l)
 		}
+	}
+	if o.State = s.state(o.Holders); s.isTable() {
+		o.Keys = s.describeKeys(c, link)
+		o.State = summarize(o.Keys)
+	}
+	for _, w := range s.waits {
+		q := s.queueAt(w.head())
+		waiter := w.describe(c, q.wakeUp)
 		if w.forLock() {
 			waiter.For = q.lock
-		} else if w.Key != math.MaxUint64 {
-			waiter.Key = new(w.Key)
 		}
 		o.Waiters = append(o.Waiters, waiter)
 
 		blockers, reason := s.blockers(w, q)
 		for _, id := range blockers {
-			// A peer that waits for itself has several goroutines, and the holder among them is free to go on.
-			if pair := [2]layout.PeerID{who.ID, id}; id != who.ID && !linked[pair] {
-				linked[pair] = true
-				g.add(Link{Who: who, Reason: reason, Object: o.Name, Kind: o.Kind, On: c.who(id)})
-			}
+			link(Link{Who: waiter.Who, Reason: reason, On: c.who(id)})
 		}
 	}
 	return o

@@ -70,6 +70,13 @@ func decode(m *shm.Mapping, o directory.Info) (d decoded, err error) {
 		read = func(mem []byte) error { return as(func(*shape.Mutex) { d.lock(shm.As[layout.Head](mem)) })(mem) }
 	case shape.KindRWMutex:
 		read = as(d.rwMutex)
+	case layout.KindLockTable:
+		read = as(d.lockTable)
+	case layout.KindKeyLine:
+		if !hidden(o) { // a user's own kind
+			return d, nil
+		}
+		read = as(d.lock)
 	case shape.KindSemaphore:
 		read = as(d.semaphore)
 	case shape.KindCond:
@@ -131,6 +138,13 @@ func (d *decoded) rwMutex(m *shape.RWMutex) {
 		writers, dead := tally(holders, RoleWriter)
 		readers, _ := tally(holders, RoleReader)
 		return rwMutexState{lockState{Locked: writers > 0, OwnerDied: s.Died || dead > 0}, readers}
+	}
+}
+
+// lockTable leaves the keys to keys.go.
+func (d *decoded) lockTable(t *layout.LockTable) {
+	for i := range layout.Offset(len(t.Shards)) {
+		d.queues = append(d.queues, waitingFor(WantLock, i*shm.SizeOf[layout.Shard]()+layout.Offset(unsafe.Offsetof(t.Shards[0].Drain))))
 	}
 }
 

@@ -15,12 +15,15 @@ import (
 
 	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/fault"
+	"github.com/waitq/waitq/internal/heap"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/verify"
 )
+
+var errCutShort = fault.Corruptf("the file was cut short while it was being read")
 
 // observe lends look a read-only view of a segment.
 func observe(name string, look func(liveness.Roster) error) (err error) {
@@ -44,7 +47,7 @@ func observe(name string, look func(liveness.Roster) error) (err error) {
 	defer func() {
 		cause := recover()
 		if _, faulted := cause.(interface{ Addr() uintptr }); faulted {
-			err = fault.Corruptf("the file was cut short while it was being read")
+			err = errCutShort
 		} else if cause != nil {
 			panic(cause)
 		}
@@ -52,22 +55,15 @@ func observe(name string, look func(liveness.Roster) error) (err error) {
 	if err := mem.CheckSize(); err != nil {
 		return err
 	}
-	return look(liveness.Roster{File: file, Mem: mem})
-}
-
-// objects returns the finished objects, by name.
-func objects(m *shm.Mapping) (all []directory.Info, err error) {
-	all, err = directory.Objects(m)
-	all = slices.DeleteFunc(all, func(o directory.Info) bool { return o.Class == layout.Hidden })
-	slices.SortFunc(all, func(a, b directory.Info) int { return cmp.Compare(a.Name, b.Name) })
-	return all, err
+	// A fault is taken for freed memory in some places, and forgiven.
+	return cmp.Or(look(liveness.Roster{File: file, Mem: mem}), mem.CheckSize())
 }
 
 // Check returns the first fault in a segment's structure, or in an object of a known kind.
 func Check(name string) error {
 	return observe(name, func(r liveness.Roster) error {
 		return verify.Segment(r.Mem, func() (heads []layout.Offset, err error) {
-			all, err := objects(r.Mem)
+			all, err := directory.Objects(r.Mem)
 			if err != nil {
 				return nil, err
 			}
@@ -107,6 +103,7 @@ func ObjectNames(segment string, kinds []shape.Kind) (names []string) {
 		}
 		return err
 	})
+	slices.Sort(names)
 	return names
 }
 
@@ -141,15 +138,25 @@ func contentsOf(name string) (c *Contents, err error) {
 		if err != nil {
 			return err
 		}
+		space, err := spaceOf(r.Mem)
+		if err != nil {
+			return err
+		}
 		live := slices.DeleteFunc(peers, func(p liveness.Peer) bool { return r.Dead(p.ID) })
-		c = &Contents{Space: spaceOf(r.Mem), Peers: len(live), Objects: len(all)}
+		c = &Contents{Space: space, Peers: len(live), Objects: len(all)}
 		return nil
 	})
 	return c, err
 }
 
-func spaceOf(m *shm.Mapping) Space {
-	return Space{Used: uint64(m.Header.Top.Load()), Limit: uint64(m.MaxSize())}
+func spaceOf(m *shm.Mapping) (Space, error) {
+	s := Space{Limit: uint64(m.MaxSize()), Sealed: m.Header.Sealed()}
+	err := heap.Each(m, func(r heap.Run) {
+		s.Free += uint64(r.Size)
+		s.Returned += uint64(r.Hole().Size)
+	})
+	s.Used = uint64(m.Header.Top.Load()) - s.Free // each run lay below it, and past the one before
+	return s, unlessUnmapped(err)
 }
 
 func describeFile(name string, stat func(string) (fs.FileInfo, error)) (f File, err error) {

@@ -2,6 +2,7 @@ package report
 
 import (
 	"fmt"
+	"io"
 	"strconv"
 	"strings"
 
@@ -11,7 +12,8 @@ import (
 
 // String lays the report out for a person, with what is wrong first.
 func (r *Report) String() string {
-	title := fmt.Sprintf("%s: %s used, owner %s, mode %s", text.Name(r.Path), text.Size(r.Used), r.Owner, r.Mode)
+	title := fmt.Sprintf("%s: %s, owner %s, mode %s", text.Name(r.Path), r.usage(), r.Owner, r.Mode) +
+		remark(r.Sealed, "sealed against earlier releases")
 	sections := []string{text.Escape(title) + "\n"}
 	for _, cycle := range r.Cycles {
 		sections = append(sections, cycle.String())
@@ -19,13 +21,25 @@ func (r *Report) String() string {
 	if warnings := r.warnings(); warnings != "" {
 		sections = append(sections, warnings)
 	}
-	return strings.Join(append(sections, r.peerTable(), r.objectTable()), "\n")
+	return strings.Join(append(sections, r.peerTable()+r.unrecorded(), r.objectTable()), "\n")
+}
+
+func (s Space) usage() string {
+	usage := text.Size(s.Used) + " used" + remark(s.Free > 0, text.Size(s.Free)+" free")
+	if s.Returned > 0 {
+		usage += fmt.Sprintf(" (%s returned to the system)", text.Size(s.Returned))
+	}
+	return usage
 }
 
 func (c Cycle) String() string {
 	s := "Deadlock:\n"
 	for _, l := range c {
-		switch object := objectName(l.Kind, l.Object); l.Reason {
+		object := objectName(l.Kind, l.Object)
+		if l.Key != nil {
+			object = keyName(*l.Key) + " of " + object
+		}
+		switch l.Reason {
 		case ReasonHeld:
 			s += fmt.Sprintf("  %s waits for %s, held by %s\n", l.name(), object, l.On.name())
 		case ReasonBehind:
@@ -49,6 +63,19 @@ func (w Who) name() string {
 	return fmt.Sprintf("PID %d", w.PID)
 }
 
+// names lists a few peers, and counts the rest.
+func names(peers []Who) string {
+	const most = 8
+	var list []string
+	for _, p := range peers[:min(len(peers), most)] {
+		list = append(list, p.name())
+	}
+	if len(peers) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(list, ", "), len(peers)-most)
+	}
+	return strings.Join(list, ", ")
+}
+
 func (w Who) inTrouble() bool { return w.State == Stopped || w.State == Dead }
 
 func (w Who) nameAndTrouble() string {
@@ -62,21 +89,25 @@ func (r *Report) warnings() string {
 	var b strings.Builder
 	for _, o := range r.Objects {
 		for _, h := range o.Holders {
-			if !h.inTrouble() {
-				continue
+			if h.inTrouble() {
+				warn(&b, h, objectName(o.Kind, o.Name), len(o.Waiters))
 			}
-			role := string(h.Role)
-			if h.Role == RoleInternal {
-				role = "holder of the internal lock"
-			}
-			fmt.Fprintf(&b, "Warning: %s, %s of %s, is %s", h.name(), role, objectName(o.Kind, o.Name), h.State)
-			if len(o.Waiters) > 0 {
-				fmt.Fprintf(&b, " (%d waiting)", len(o.Waiters))
-			}
-			b.WriteByte('\n')
 		}
+		warnOfKeys(&b, o)
 	}
 	return b.String()
+}
+
+func warn(w io.Writer, h Holder, held string, waiting int) {
+	role := string(h.Role)
+	if h.Role == RoleInternal {
+		role = "holder of the internal lock"
+	}
+	fmt.Fprintf(w, "Warning: %s, %s of %s, is %s", h.name(), role, held, h.State)
+	if waiting > 0 {
+		fmt.Fprintf(w, " (%d waiting)", waiting)
+	}
+	fmt.Fprintln(w)
 }
 
 func (r *Report) peerTable() string {
@@ -98,6 +129,21 @@ func (r *Report) peerTable() string {
 	return t.String()
 }
 
+// unrecorded names the peers that may have objects open without being listed there.
+func (r *Report) unrecorded() (notes string) {
+	peers := map[Records][]Who{}
+	for _, p := range r.Peers {
+		peers[p.Records] = append(peers[p.Records], p.Who)
+	}
+	if elders := peers[RecordsNone]; elders != nil {
+		notes += fmt.Sprintf("Note: %s may have any object open: an earlier release records no openings\n", names(elders))
+	}
+	if crowded := peers[RecordsSome]; crowded != nil {
+		notes += fmt.Sprintf("Note: %s may have any lasting object open: there was no room to record which\n", names(crowded))
+	}
+	return notes
+}
+
 func (r *Report) objectTable() string {
 	if len(r.Objects) == 0 {
 		return "No objects.\n"
@@ -106,18 +152,33 @@ func (r *Report) objectTable() string {
 	t.Row("OBJECT", "KIND", "STATE")
 	for _, o := range r.Objects {
 		t.Row(text.Name(o.Name), text.Name(string(o.Kind)), o.State.String())
-		for _, h := range o.Holders {
-			line := fmt.Sprintf("%s: %s", h.Role, h.nameAndTrouble())
-			if h.Count > 1 {
-				line += fmt.Sprintf(", holding %d", h.Count)
-			}
-			t.Row("", "", line)
+		if use := o.use(); use != "" {
+			t.Row("", "", use)
 		}
-		for i, w := range o.Waiters {
-			t.Row("", "", fmt.Sprintf("waiter %d: %s, %s for %s", i+1, w.nameAndTrouble(), text.Seconds(w.Seconds), w.want()))
-		}
+		crowdRows(&t, "", o.Holders, o.Waiters)
+		keyRows(&t, o.Keys)
 	}
 	return t.String()
+}
+
+func (o Object) use() string {
+	var parts []string
+	if o.Temporary {
+		parts = append(parts, "temporary")
+	}
+	if len(o.Users) > 0 {
+		parts = append(parts, "open in "+names(o.Users))
+	}
+	return strings.Join(parts, ", ")
+}
+
+func crowdRows(t *text.Table, indent string, holders []Holder, waiters []Waiter) {
+	for _, h := range holders {
+		t.Row("", "", fmt.Sprintf("%s%s: %s", indent, h.Role, h.nameAndTrouble())+remark(h.Count > 1, fmt.Sprintf("holding %d", h.Count)))
+	}
+	for i, w := range waiters {
+		t.Row("", "", fmt.Sprintf("%swaiter %d: %s, %s for %s", indent, i+1, w.nameAndTrouble(), text.Seconds(w.Seconds), w.want()))
+	}
 }
 
 var wantPhrases = map[Want]string{

@@ -20,10 +20,13 @@ type File struct {
 	Mode  string `json:"mode"`
 }
 
-// Space is a segment's size in bytes.
+// Space is a segment's memory, in bytes.
 type Space struct {
-	Used  uint64 `json:"used"`
-	Limit uint64 `json:"limit"`
+	Used     uint64 `json:"used"`
+	Limit    uint64 `json:"limit"`
+	Free     uint64 `json:"free"`     // it has been used, and can be again
+	Returned uint64 `json:"returned"` // how much of Free has gone back to the system
+	Sealed   bool   `json:"sealed"`   // against the releases that never free any
 }
 
 // Listing is a segment in brief. It has either Contents or an Error.
@@ -70,18 +73,40 @@ type Who struct {
 // Peer is a peer that is alive, or has left something behind.
 type Peer struct {
 	Who
-	InnerPID int    `json:"inner_pid,omitempty"` // in its own PID namespace, if that is another
-	Command  string `json:"command"`
+	InnerPID int     `json:"inner_pid,omitempty"` // in its own PID namespace, if that is another
+	Command  string  `json:"command"`
+	Records  Records `json:"records,omitempty"` // empty if it is dead
 }
+
+// Records says how many of a peer's openings show in [Object.Users].
+type Records string
+
+// The values of Records.
+const (
+	RecordsAll  Records = "all"
+	RecordsSome Records = "some" // the segment had no room for the rest
+	RecordsNone Records = "none" // it is of an earlier release
+)
 
 // Object is a named object, and who is at it.
 type Object struct {
-	Name    string       `json:"name"`
-	Kind    shape.Kind   `json:"kind"`
-	Size    int          `json:"size"`
-	State   fmt.Stringer `json:"state"` // its fields depend on Kind
-	Holders []Holder     `json:"holders"`
-	Waiters []Waiter     `json:"waiters"`
+	Name      string       `json:"name"`
+	Kind      shape.Kind   `json:"kind"`
+	Size      int          `json:"size"`
+	State     fmt.Stringer `json:"state"` // its fields depend on Kind
+	Holders   []Holder     `json:"holders"`
+	Waiters   []Waiter     `json:"waiters"`
+	Users     []Who        `json:"users"` // the live peers that have it open
+	Temporary bool         `json:"temporary"`
+	Keys      []Key        `json:"keys,omitzero"` // of a lock table
+}
+
+// Key is one that is held or awaited, or whose owner died.
+type Key struct {
+	Key string `json:"key"`
+	rwMutexState
+	Holders []Holder `json:"holders"`
+	Waiters []Waiter `json:"waiters"`
 }
 
 // Role is what a holder has of an object.
@@ -148,5 +173,6 @@ type Link struct {
 	Reason Reason     `json:"reason"`
 	Object string     `json:"object,omitempty"`
 	Kind   shape.Kind `json:"kind,omitempty"`
+	Key    *string    `json:"key,omitempty"` // of a lock table; it may be empty
 	On     Who        `json:"on"`
 }

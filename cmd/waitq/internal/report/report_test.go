@@ -78,7 +78,7 @@ func inspectSlowly(t *testing.T, path string, afterWaits, afterHolders func()) (
 		require.NoError(t, err)
 		afterWaits()
 		for _, s := range sites {
-			require.NoError(t, s.readHolders(roster.Mem))
+			s.readHolders(roster.Mem)
 		}
 		afterHolders()
 		return r.conclude(roster, sites)
@@ -121,4 +121,28 @@ func TestHolderThatLetGoBeforeItLeftIsNotDead(t *testing.T) {
 	assert.Empty(t, r.Objects[0].Holders)
 	assert.Equal(t, lockState{}, r.Objects[0].State)
 	assert.Equal(t, lockState{OwnerDied: true}, r.Objects[1].State)
+}
+
+// Damage is believed only in an object that lasts, even if its successor has its name, kind and place.
+func TestObjectReplacedUnderAnObserver(t *testing.T) {
+	path := testproc.SegmentPath(t)
+	seg, err := waitq.Open(path, waitq.Temporary())
+	require.NoError(t, err)
+	defer seg.Close()
+	create := func() []byte {
+		mem, err := seg.Object("mailbox", "x", 4096, nil)
+		require.NoError(t, err)
+		return mem
+	}
+	create()
+	_, err = Inspect(path)
+	require.ErrorIs(t, err, waitq.ErrCorrupt, "it is no sound mailbox")
+
+	seg.Release("x")
+	first := create()
+	r := inspectSlowly(t, path, func() {}, func() {
+		seg.Release("x")
+		require.Same(t, &first[0], &create()[0])
+	})
+	assert.Empty(t, r.Objects)
 }

@@ -53,6 +53,22 @@ func (s rwMutexState) String() string {
 	return s.lockState.String()
 }
 
+// lockTableState counts keys.
+type lockTableState struct {
+	Keys      int `json:"keys"`
+	Contended int `json:"contended"`
+	Abandoned int `json:"abandoned"` // their owners died
+}
+
+func (s lockTableState) String() string {
+	count := fmt.Sprintf("%d keys", s.Keys)
+	if s.Keys == 1 {
+		count = "1 key"
+	}
+	return count + remark(s.Contended > 0, fmt.Sprintf("%d contended", s.Contended)) +
+		remark(s.Abandoned > 0, fmt.Sprintf("%d whose owner died", s.Abandoned))
+}
+
 type semaphoreState struct {
 	Permits   int64 `json:"permits"`
 	Available int64 `json:"available"`
