@@ -2,6 +2,7 @@ package waitq_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"os"
@@ -59,6 +60,45 @@ func ExampleVar() {
 	// Output:
 	// 3 items, 0 woken
 	// true
+}
+
+// Deleting makes way for a struct that has changed.
+func ExampleSegment_Delete() {
+	seg := must(waitq.Anonymous())
+	defer seg.Close()
+	type before struct{ Hits int64 }
+	type after struct{ Hits, Misses int64 }
+
+	must(waitq.Var[before](seg, "counts")).Hits = 7
+	_, err := waitq.Var[after](seg, "counts")
+	fmt.Println("mismatch:", errors.Is(err, waitq.ErrMismatch))
+	fmt.Println("in use:", errors.Is(seg.Delete("counts"), waitq.ErrInUse))
+
+	seg.Release("counts") // from here on, the old pointer must not be used
+	check(seg.Delete("counts"))
+	fmt.Println(*must(waitq.Var[after](seg, "counts")))
+	// Output:
+	// mismatch: true
+	// in use: true
+	// {0 0}
+}
+
+func ExampleTemporary() {
+	server := must(waitq.Anonymous())
+	defer server.Close()
+	file := must(server.File())
+	defer file.Close()
+
+	client := must(waitq.FromFile(file, waitq.Temporary()))
+	must(client.Queue("replies"))
+	must(server.Queue("replies"))
+	check(client.Close()) // a kill would have the same effect
+	fmt.Println("while the server uses it:", len(server.Objects()))
+	server.Release("replies")
+	fmt.Println("afterwards:", len(server.Objects()))
+	// Output:
+	// while the server uses it: 1
+	// afterwards: 0
 }
 
 func ExampleQueue_Wait() {
