@@ -58,7 +58,7 @@ type worker struct {
 	spin, busy   bool
 	ledger       *ledger
 
-	join func() (*waitq.Segment, error) // opens another peer
+	join func(...waitq.Option) (*waitq.Segment, error) // opens another peer
 }
 
 // actor is one goroutine of a worker.

@@ -117,7 +117,7 @@ func newWorker(o order, s scenario, book *ledger) (w *worker, err error) {
 	if s.goroutines == 0 && o.Crowd {
 		w.goroutines = crowd
 	}
-	w.join = func() (*waitq.Segment, error) { return waitq.FromFile(file, pace) }
+	w.join = func(opts ...waitq.Option) (*waitq.Segment, error) { return waitq.FromFile(file, append(opts, pace)...) }
 	w.Segment, err = w.join()
 	return w, err
 }
