@@ -59,6 +59,10 @@ func (p *process) kill() {
 	}
 }
 
+func (p *process) say(command string) {
+	_, _ = fmt.Fprintln(p.stdin, command) // one that has ended gives no echo
+}
+
 // hear returns the next echo, or nothing if the worker ends.
 func (p *process) hear(awaited string) string {
 	p.t.Helper()
@@ -82,7 +86,7 @@ func (p *process) finish() {
 // tell gives workers a command, and waits until all have carried it out.
 func tell(command string, workers ...*process) {
 	for _, p := range workers {
-		_, _ = fmt.Fprintln(p.stdin, command) // one that has ended gives no echo
+		p.say(command)
 	}
 	for _, p := range workers {
 		p.t.Helper()

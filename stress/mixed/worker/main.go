@@ -1,7 +1,7 @@
 // Worker is one process of package mixed's test. It is also built inside the
 // first release, so it imports only that release's public API, and x/sys.
 //
-//	worker create|work|audit SEGMENT PRIMITIVE N
+//	worker create|work|visit|audit SEGMENT PRIMITIVE N
 //
 // N is its index at work, where it obeys one command a line: see [crew.obey]. For
 // an audit, N is how many processes were killed. It exits with 1 if an invariant fails.
@@ -42,7 +42,7 @@ var primitives = map[string]primitive{
 
 func main() {
 	if len(os.Args) != 5 || primitives[os.Args[3]] == nil {
-		exitOn(errors.New("usage: worker create|work|audit SEGMENT PRIMITIVE N"))
+		exitOn(errors.New("usage: worker create|work|visit|audit SEGMENT PRIMITIVE N"))
 	}
 	path, open := os.Args[2], primitives[os.Args[3]]
 	n, err := strconv.Atoi(os.Args[4])
@@ -53,6 +53,8 @@ func main() {
 		exitOn(s.Close())
 	case "work":
 		exitOn(work(path, open, n))
+	case "visit":
+		exitOn(visit(path, open))
 	default:
 		exitOn(audit(path, open, n))
 	}
