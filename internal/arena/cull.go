@@ -31,6 +31,7 @@ func Cull(m *shm.Mapping, self layout.PeerID, hinted func() map[layout.Ref]bool)
 	h := m.Header
 	taken := map[layout.Ref]*layout.Block{}
 	spared := hinted()
+	early := retiring(h) // the search passes over that peer's blocks
 	err = Blocks(m, func(b *layout.Block) {
 		owner := b.Owner.Load()
 		if !spared[b.Self] && h.Seats[owner.Slot()].Load().Peer() != owner && b.Owner.CompareAndSwap(owner, self) {
@@ -39,7 +40,7 @@ func Cull(m *shm.Mapping, self layout.PeerID, hinted func() map[layout.Ref]bool)
 	})
 	spared = hinted() // only a block's owner makes a card name it
 	chained := retiring(h)
-	if chained {
+	if early || chained {
 		h.Books.Idle.Store(layout.Yes)
 	}
 	for ref, b := range taken {

@@ -54,7 +54,7 @@ func (v retirer) retireWith(id layout.PeerID, how exit, left remains) {
 			h.Books.Spills.Add(1)
 		}
 		if life.Badge().Load()&layout.Crowded != 0 {
-			defer h.Books.Idle.Store(layout.Yes)
+			h.Books.Idle.Store(layout.Yes) // a cull that still finds the seat leaves this set
 		}
 	}
 	if seat.CompareAndSwap(last, 0) && how == exitByDeath {
