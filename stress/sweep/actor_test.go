@@ -7,7 +7,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"path"
+	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -21,20 +24,49 @@ const (
 
 	// pausePoint is a kill point too, so that a victim also dies between its calls.
 	pausePoint killpoint.Name = "pause"
-	// maxVisits is how many visits of one point are swept.
+	// The points in every transaction.
+	logged, committed, written killpoint.Name = "change/logged", "change/committed", "change/written"
+
+	// maxVisits is how many visits of one step are swept.
 	maxVisits = 3
 )
 
 // sleepPoints come just before a sleep.
 var sleepPoints = []killpoint.Name{"wait/asleep", "wait/parked"}
 
-// visit is the Nth time that a child reaches a point.
-type visit struct {
+// step is a point and, for one that every transaction passes, the calls that began the transaction.
+type step struct {
 	Point killpoint.Name
-	N     int
+	Site  string
 }
 
-func (v visit) String() string { return fmt.Sprintf("%s #%d", v.Point, v.N) }
+func stepAt(point killpoint.Name) step {
+	if point != logged && point != committed && point != written {
+		return step{Point: point}
+	}
+	const siteDepth = 2 // the transaction, and what it is for
+	var callers [16]uintptr
+	var site []string
+	frames := runtime.CallersFrames(callers[:runtime.Callers(0, callers[:])])
+	for f, more := frames.Next(); more && len(site) < siteDepth; f, more = frames.Next() {
+		name := path.Base(f.Function)
+		if pkg, _, _ := strings.Cut(name, "."); !slices.Contains([]string{"runtime", "sweep", "killpoint", "txn", "shm"}, pkg) &&
+			!strings.HasSuffix(strings.ToLower(name), ".update") {
+			site = append(site, fmt.Sprint(path.Base(f.File), ":", f.Line))
+		}
+	}
+	return step{point, strings.Join(site, " from ")}
+}
+
+// visit is the Nth time that a child reaches a step.
+type visit struct {
+	step
+	N int
+}
+
+func (v visit) String() string {
+	return strings.TrimSuffix(fmt.Sprintf("%s #%d in %s", v.Point, v.N, v.Site), " in ")
+}
 
 // A signal is a message between a child and its parent.
 type signal string
@@ -72,7 +104,7 @@ type actor struct {
 
 	mu     sync.Mutex
 	armed  bool
-	visits map[killpoint.Name]int
+	visits map[step]int
 }
 
 // act never returns: the parent kills every child, or closes its input by dying.
@@ -89,7 +121,7 @@ func act() {
 	a := &actor{
 		peer: &peer{reporter: fail, ctx: context.Background(), path: role.Path}, trap: role.Trap,
 		inbox:  map[signal]chan struct{}{resume: make(chan struct{}, 1), release: make(chan struct{}, 1)},
-		visits: map[killpoint.Name]int{},
+		visits: map[step]int{},
 	}
 	killpoint.OnReach(a.reach)
 	go a.perform(scenarios[slices.IndexFunc(scenarios, func(s scenario) bool { return s.name == role.Scenario })], role.Repairer)
@@ -139,7 +171,7 @@ func (a *actor) reached(point killpoint.Name) bool { return a.timesAt(point) > 0
 func (a *actor) timesAt(point killpoint.Name) int {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.visits[point]
+	return a.visits[step{Point: point}]
 }
 
 // cancelledAt returns a context that ends once this child has passed a point.
@@ -155,9 +187,10 @@ func (a *actor) cancelledAt(point killpoint.Name) context.Context {
 }
 
 func (a *actor) reach(point killpoint.Name) {
+	at := stepAt(point)
 	a.mu.Lock()
-	a.visits[point]++
-	v, armed := visit{point, a.visits[point]}, a.armed
+	a.visits[at]++
+	v, armed := visit{at, a.visits[at]}, a.armed
 	a.mu.Unlock()
 	switch {
 	case !armed:

@@ -16,8 +16,13 @@
 // Every run ends with Check and a search for leaked entries. The points are found by parsing
 // the library's source, and the sweep fails unless a process was killed, and stopped, at each one.
 //
+// In a sealed segment, all free memory is filled with canaries while a child is stopped, and these must be
+// intact after it has resumed. At the end every object is deleted, and all memory must have come back.
+//
 // The victim is killed at each of its first three visits of a point, and stopped at the first. A pair of a
 // victim's point and a repairer's is tried in one scenario, and the routine steps of retiring a peer after one
-// point of each protocol. -every tries them all, which takes far longer. Most of the time goes into
+// point of each protocol. Every transaction passes the same few points, so there a visit is counted by the
+// calls that led to it. The scenarios about the heap and the directory try each such step; the others, those that are new.
+// -every tries them all, which takes far longer. Most of the time goes into
 // starting processes, which CGO_ENABLED=0 speeds up.
 package sweep

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/killpoint"
 )
 
 // A scenario is a script that must end well wherever its victim dies. Each file registers some:
@@ -37,6 +38,22 @@ type scenario struct {
 	// take ctx, which expires in a moment; see [peer.inTime]. It too must leave play's outcome as it was.
 	probe func(ctx context.Context, p *peer)
 
+	// verdict, which may be nil, runs last, when no child or probe is at work and every death has been settled.
+	verdict func(s *stage)
+
+	// books says that the scenario is about the heap and the directory. Others pass
+	// through those too, and are swept there only at steps that no earlier one has had.
+	books bool
+
+	// reaches is points that an undisturbed victim must pass, to show that the set-up leads where it should.
+	reaches []killpoint.Name
+
+	// only, unless it is empty, is the victim's points that are swept, for a script that is slow.
+	only []killpoint.Name
+
+	// sealed says that the segment starts as a copy of [sealedSegment].
+	sealed bool
+
 	// cold says that the children's peers are not open to begin with, nor is the segment created.
 	cold bool
 }
@@ -61,11 +78,17 @@ type peer struct {
 	reporter
 	ctx  context.Context // ends only with the trial
 	path string
+
+	kept []func() // for [stage.letGo]
 }
 
 // open is called by a scenario only if it is cold.
-func (p *peer) open() {
-	p.Segment = must(waitq.Open(p.path, waitq.WithSpin(0)))
+func (p *peer) open() { p.Segment = p.another().Segment }
+
+// another opens one more peer, which the caller must close.
+func (p *peer) another(opts ...waitq.Option) *peer {
+	s := must(waitq.Open(p.path, append(opts, waitq.WithSpin(0))...))
+	return &peer{Segment: s, reporter: p.reporter, ctx: p.ctx, path: p.path}
 }
 
 // inTime requires that a probe's call succeeded or met its deadline, and says whether it succeeded.

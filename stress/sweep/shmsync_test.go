@@ -136,13 +136,23 @@ func rivalry(name string, rival loan, play func(*stage), victim func(*actor)) sc
 
 // registerLoan sweeps a loan as the holder for whom a rival waits, and as a waiter with a rival behind it.
 func registerLoan(name string, l, rival loan) {
-	register(l.against(name+"-holder", rival, func(s *stage) {
+	register(l.against(name+"-holder", rival, holdAgainst(rival)))
+	register(l.against(name+"-waiter", rival, waitAmong(rival)))
+}
+
+// holdAgainst is the play in which a rival waits for the victim.
+func holdAgainst(rival loan) func(*stage) {
+	return func(s *stage) {
 		s.resume()
 		behind := rival.start(s.join())
 		s.finish()
 		s.succeed(behind)
-	}))
-	register(l.against(name+"-waiter", rival, func(s *stage) {
+	}
+}
+
+// waitAmong is the play in which the victim waits for one rival, with another behind it.
+func waitAmong(rival loan) func(*stage) {
+	return func(s *stage) {
 		var behind *call
 		require.NoError(s, rival(s.ctx, s.join().peer, func() {
 			s.resume()
@@ -150,7 +160,7 @@ func registerLoan(name string, l, rival loan) {
 		}))
 		s.finish()
 		s.succeed(behind)
-	}))
+	}
 }
 
 // registerUnfenced sweeps a holder that has released so often that it leaves out the fence, while a rival sleeps.

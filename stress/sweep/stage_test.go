@@ -20,6 +20,8 @@ type stage struct {
 	ctx  context.Context // ends only with the trial
 	path string
 
+	undisturbed bool // no child has a trap
+
 	victim, repairer *child
 	dead             atomic.Bool // the victim is, and any repairer has had its turn
 	running          sync.WaitGroup

@@ -50,7 +50,7 @@ func TestSweep(t *testing.T) {
 
 	interrupt, stop := ossignal.NotifyContext(t.Context(), os.Interrupt) // so that the trial's files are removed
 	defer stop()
-	s := sweeper{interrupt: interrupt, nursery: newNursery(), dealt: map[blow]int{}, tried: map[pairing]bool{}}
+	s := sweeper{interrupt: interrupt, nursery: newNursery(), dealt: map[blow]int{}, tried: map[pairing]bool{}, stops: map[pairing]bool{}}
 	defer s.nursery.close()
 	ran := 0
 	for _, one := range scenarios {
@@ -69,7 +69,7 @@ func TestSweep(t *testing.T) {
 	}
 	for _, p := range points {
 		for _, f := range []fate{killed, stopped} {
-			if s.dealt[blow{f, p.name}] == 0 {
+			if !s.ever(f, p.name) {
 				t.Errorf("%s: no process was %s at %s", p.place, f, p.name)
 			}
 		}
@@ -78,28 +78,61 @@ func TestSweep(t *testing.T) {
 }
 
 type blow struct {
-	fate  fate
-	point killpoint.Name
+	fate fate
+	at   step
 }
 
-// pairing is a repairer's death at one point after a victim's at another.
+// pairing is a repairer's death at one step after a victim's at a point.
 type pairing struct {
-	victim, repairer killpoint.Name
-	scenario         string // if the victim died in a pause, which is a different place in each
+	victim   killpoint.Name
+	repairer step
+	scenario string // if that tells more than the victim's point does
 }
 
-// routine is the protocols that any repairer runs, however far the victim had got.
-var routine = []string{"watch", "retire", "rouse", "bell", "join", "lock", "ticket", "roll", "block", "alloc"}
+var (
+	// routine is the protocols that any repairer runs, however far the victim had got.
+	routine = []string{"watch", "retire", "rouse", "bell", "join", "lock", "ticket", "roll", "block", "alloc"}
+	// bookkeeping is those that any opening runs, and the settling of any death.
+	bookkeeping = []string{"change", "heap", "desk", "opening"}
+	// endings is the others that let objects and keys end.
+	endings = []string{"record", "delete", "annex", "seal", "cull", "chore", "key"}
+)
+
+// ends says whether a point is in one of those two lists.
+func ends(point killpoint.Name) bool {
+	return slices.Contains(bookkeeping, protocol(point)) || slices.Contains(endings, protocol(point))
+}
 
 func protocol(point killpoint.Name) string {
 	name, _, _ := strings.Cut(string(point), "/")
 	return name
 }
 
+// incidental says whether a point is on the way to what a scenario is about, so that one trial of each step will do.
+// A transaction is written out in the same way whatever it is for.
+func incidental(s scenario, point killpoint.Name) bool {
+	if s.books {
+		return protocol(point) == "change" && point != logged && point != committed
+	}
+	return slices.Contains(bookkeeping, protocol(point))
+}
+
+// writesLate says whether a repairer that is stopped at a point has writes to come in memory that others may free.
+func writesLate(point killpoint.Name) bool {
+	return slices.Contains(points(committed, "change/helping", "retire/counted"), point) ||
+		slices.Contains([]string{"tidy", "edit", "unlink", "purge"}, protocol(point))
+}
+
 // pairOf gives the same pairing to trials that are much alike.
-func pairOf(s scenario, victim, repairer killpoint.Name) pairing {
+func pairOf(s scenario, victim killpoint.Name, repairer step) pairing {
 	switch {
-	case slices.Contains(routine, protocol(repairer)):
+	case incidental(s, repairer.Point) || repairer.Point == logged:
+		return pairing{repairer: repairer}
+	case repairer.Point == committed:
+		return pairing{repairer: repairer, scenario: s.name}
+	case s.books && !ends(repairer.Point):
+		return pairing{repairer: repairer, scenario: "any about the books"}
+	case slices.Contains(routine, protocol(repairer.Point)) || s.books && (!ends(victim) || slices.Contains(bookkeeping, protocol(repairer.Point))):
 		return pairing{victim: killpoint.Name(protocol(victim)), repairer: repairer}
 	case victim == pausePoint:
 		return pairing{victim, repairer, s.name}
@@ -111,7 +144,8 @@ type sweeper struct {
 	interrupt context.Context
 	nursery   *nursery
 	dealt     map[blow]int
-	tried     map[pairing]bool
+	tried     map[pairing]bool // with the repairer killed
+	stops     map[pairing]bool // and stopped
 	trials    int
 }
 
@@ -126,7 +160,8 @@ func (s *sweeper) run(t *testing.T, one trial) outcome {
 		last = *one.repairerDoom
 	}
 	if result.met {
-		s.dealt[blow{last.fate, last.at.Point}]++
+		s.dealt[blow{last.fate, last.at.step}]++
+		s.dealt[blow{last.fate, step{Point: last.at.Point}}]++
 	}
 	return result
 }
@@ -135,12 +170,23 @@ func (s *sweeper) sweep(t *testing.T, one scenario) {
 	before := s.trials
 	trace := s.run(t, trial{scenario: one}).trace
 	require.NotEmpty(t, trace, "the victim never paused")
+	for _, point := range one.reaches {
+		require.True(t, slices.ContainsFunc(trace, func(v visit) bool { return v.Point == point }), "%s is not in %v", point, trace)
+	}
+	protocols := map[string]int{} // after which a repairer has been swept
 	for _, at := range trace {
+		passing := incidental(one, at.Point) && !*every
+		if len(one.only) > 0 && !slices.Contains(one.only, at.Point) || passing && s.dealt[blow{killed, at.step}] > 0 && s.dealt[blow{stopped, at.step}] > 0 {
+			continue
+		}
+		if one.books && at.N > 1 && !ends(at.Point) && at.Point != pausePoint && !*every {
+			continue
+		}
 		death := doom{killed, at}
 		if wanted(at.Point) {
 			s.run(t, trial{scenario: one, victimDoom: death})
 		}
-		// A later visit of a point is much like the first, but each pause is another place in the script.
+		// A later visit of a step is much like the first, but each pause is another place in the script.
 		novel := at.Point == pausePoint || *every
 		if at.N > 1 && !novel {
 			continue
@@ -148,12 +194,21 @@ func (s *sweeper) sweep(t *testing.T, one scenario) {
 		if wanted(at.Point) {
 			s.run(t, trial{scenario: one, victimDoom: doom{stopped, at}})
 		}
-		if wanted(at.Point) && (novel || s.dealt[blow{stoppedToDie, at.Point}] == 0) {
+		if wanted(at.Point) && (novel || !s.ever(stoppedToDie, at.Point)) {
 			s.run(t, trial{scenario: one, victimDoom: doom{stoppedToDie, at}})
 		}
-		s.sweepRepairer(t, one, death)
+		// Before its commit a transaction leaves nothing more to repair than the last one did.
+		if !passing && at.Point != logged && (!one.books || ends(at.Point) || protocols[protocol(at.Point)] == 0) || novel {
+			protocols[protocol(at.Point)]++
+			s.sweepRepairer(t, one, death)
+		}
 	}
 	t.Logf("%d visits of kill points, %d trials", len(trace), s.trials-before)
+}
+
+// ever says whether a child has met a fate at a point, in any transaction.
+func (s *sweeper) ever(f fate, point killpoint.Name) bool {
+	return s.dealt[blow{f, step{Point: point}}] > 0
 }
 
 func (s *sweeper) sweepRepairer(t *testing.T, one scenario, death doom) {
@@ -161,12 +216,14 @@ func (s *sweeper) sweepRepairer(t *testing.T, one scenario, death doom) {
 		if !wanted(at.Point) && !wanted(death.at.Point) || at.N > 1 && !*every {
 			continue
 		}
-		pair := pairOf(one, death.at.Point, at.Point)
+		pair := pairOf(one, death.at.Point, at.step)
 		if !s.tried[pair] || *every {
 			s.tried[pair] = s.run(t, trial{scenario: one, victimDoom: death, repairerDoom: &doom{killed, at}}).met
 		}
-		if s.dealt[blow{stopped, at.Point}] == 0 || *every {
-			s.run(t, trial{scenario: one, victimDoom: death, repairerDoom: &doom{stopped, at}})
+		// Each of these scenarios frees something else under a stopped repairer.
+		stop := pairing{repairer: at.step, scenario: one.name}
+		if s.dealt[blow{stopped, at.step}] == 0 || one.books && writesLate(at.Point) && !s.stops[stop] || *every {
+			s.stops[stop] = s.run(t, trial{scenario: one, victimDoom: death, repairerDoom: &doom{stopped, at}}).met
 		}
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/pprof"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -77,6 +78,32 @@ func waitAtCurtain(point killpoint.Name) {
 			<-*come
 		}
 	}
+	if h := straggler.Load(); h != nil && h.point == point && straggler.CompareAndSwap(h, nil) {
+		<-h.over
+	}
+}
+
+// straggler, if set, holds up the next survivor that reaches a point.
+var straggler atomic.Pointer[delay]
+
+type delay struct {
+	point killpoint.Name
+	over  chan struct{}
+}
+
+// stall starts f, and returns once that is held up at a point. finish lets it go on, and waits for it.
+func (s *stage) stall(point killpoint.Name, f func()) (finish func()) {
+	h, c := &delay{point, make(chan struct{})}, &call{stage: s}
+	straggler.Store(h)
+	s.spawn(func() {
+		f()
+		c.returned.Store(true)
+	})
+	s.until(func() bool { return straggler.Load() == nil })
+	return func() {
+		close(h.over)
+		s.succeed(c)
+	}
 }
 
 // director runs a trial.
@@ -87,6 +114,7 @@ type director struct {
 	over       bool         // under dooms: it is too late for one
 	met        atomic.Int32
 	victimDied atomic.Bool
+	canaries   []canary // under dooms, of which one at most is a stop
 }
 
 func (t trial) run(interrupt context.Context, n *nursery) (outcome, error) {
@@ -105,6 +133,12 @@ func (t trial) run(interrupt context.Context, n *nursery) (outcome, error) {
 		}
 	}}}}
 
+	d.undisturbed = t.victimDoom.fate == spared
+	if t.sealed {
+		if err := os.WriteFile(d.path, sealedSegment(), 0o600); err != nil {
+			return outcome{}, err
+		}
+	}
 	role := casting{Scenario: t.name, Path: d.path, Trap: t.victimDoom.at}
 	if d.victim, err = n.cast(role); err == nil && t.repairerDoom != nil {
 		role.Repairer, role.Trap = true, t.repairerDoom.at
@@ -159,6 +193,12 @@ func (d *director) direct() {
 	d.over = true
 	d.dooms.Unlock()
 	d.audit()
+	if d.verdict != nil {
+		d.verdict(d.stage)
+	}
+	if d.inspect().Sealed() {
+		d.auditBooks()
+	}
 }
 
 // watch deals a child its fate when it reaches its trap.
@@ -168,7 +208,7 @@ func (d *director) watch(c *child, doom doom, kill func()) {
 		return
 	case <-c.exited:
 	case <-c.trapped:
-		d.deal(c, doom.fate, kill)
+		d.deal(c, doom, kill)
 	}
 	select {
 	case <-d.ctx.Done():
@@ -179,7 +219,7 @@ func (d *director) watch(c *child, doom doom, kill func()) {
 	}
 }
 
-func (d *director) deal(c *child, f fate, kill func()) {
+func (d *director) deal(c *child, doom doom, kill func()) {
 	d.dooms.RLock()
 	defer d.dooms.RUnlock()
 	// A repairer can be trapped before there is anything to repair, if play has a peer of its own die.
@@ -188,10 +228,10 @@ func (d *director) deal(c *child, f fate, kill func()) {
 		return
 	}
 	d.met.Add(1)
-	if f != killed {
-		d.whileStopped(c)
+	if doom.fate != killed {
+		d.whileStopped(c, doom.at.Point)
 	}
-	if f == stopped {
+	if doom.fate == stopped {
 		c.signal(syscall.SIGCONT)
 		c.send(release)
 	} else {
@@ -199,7 +239,7 @@ func (d *director) deal(c *child, f fate, kill func()) {
 	}
 }
 
-func (d *director) whileStopped(c *child) {
+func (d *director) whileStopped(c *child, at killpoint.Name) {
 	c.signal(syscall.SIGSTOP)
 	d.until(c.stopped)
 	c.mu.Lock()
@@ -216,6 +256,9 @@ func (d *director) whileStopped(c *child) {
 		ctx, cancel := context.WithTimeout(d.ctx, 3*time.Millisecond)
 		defer cancel()
 		d.probe(ctx, p.peer)
+	}
+	if d.inspect().Sealed() {
+		d.plantCanaries(p.peer, at)
 	}
 	require.Equal(d, before, peersOf(p, c), "a stopped peer stays alive")
 }
@@ -251,10 +294,12 @@ func (d *director) killVictim() {
 
 // audit runs when the script is over, and no call is running.
 func (d *director) audit() {
-	if len(d.joined()) > 0 {
+	if slices.ContainsFunc(d.joined(), func(p *survivor) bool { return p.Err() == nil }) {
 		d.until(d.inspect().Settled) // before a newcomer's Open can do it for them
+		d.until(d.quiet)
 	}
 	p := d.join()
+	d.until(d.quiet)
 	require.NoError(d, p.Check())
 	for _, other := range d.survivors {
 		require.Zero(d, other.calls.Load(), "play must wait for the calls that it starts")
@@ -288,6 +333,7 @@ func (d *director) abort(err error, cancel func(error)) error {
 	var dump strings.Builder
 	if view, err := inspect.Open(d.path); err == nil {
 		view.Dump(&dump)
+		fmt.Fprintln(&dump, "unfinished:", view.Unfinished())
 		view.Close()
 	}
 	_ = pprof.Lookup("goroutine").WriteTo(&dump, 1) // a Builder does not fail
