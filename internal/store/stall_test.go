@@ -1,0 +1,196 @@
+//go:build killpoints
+
+package store_test
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/arena"
+	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/liveness"
+	"github.com/waitq/waitq/internal/store"
+	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/shmsync"
+)
+
+// These tests need two things to happen at chosen steps, where the sweep has one. They hold one goroutine of this process at a kill point.
+
+func TestMain(m *testing.M) { testproc.Main(m) }
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+func open(t *testing.T, path string, opts ...waitq.Option) *waitq.Segment {
+	seg := must(waitq.Open(path, opts...))
+	t.Cleanup(func() { assert.NoError(t, seg.Close()) })
+	return seg
+}
+
+func sealed(t *testing.T) *waitq.Segment {
+	seg := open(t, testproc.SegmentPath(t))
+	must(seg.Queue("first"))
+	seg.Release("first")
+	require.NoError(t, seg.Delete("first"))
+	return seg
+}
+
+// holdAt holds the first goroutine that comes to a point.
+func holdAt(t *testing.T, point killpoint.Name) (await, resume func()) {
+	var reached atomic.Bool
+	resumed := make(chan struct{})
+	resume = sync.OnceFunc(func() { close(resumed) })
+	killpoint.OnReach(func(name killpoint.Name) {
+		if name == point && reached.CompareAndSwap(false, true) {
+			<-resumed
+		}
+	})
+	t.Cleanup(resume)
+	return func() { testproc.Eventually(t, "it reaches "+string(point), reached.Load) }, resume
+}
+
+func booksOf(seg *waitq.Segment) *layout.Books { return &store.Of(seg).Mem().Header.Books }
+
+var waiterRole = testproc.NewRole("waiter", func(c *testproc.Child) {
+	require.NoError(c, must(must(waitq.Open(c.Args[0])).Queue("q")).NewEntry().Add(context.Background()))
+	c.Say("queued")
+	c.Hear()
+})
+
+func TestDeleteLeavesTheLinksOfARetirerAlone(t *testing.T) {
+	retirer := sealed(t)
+	victim := waiterRole.Start(t, retirer.Path())
+	victim.Expect("queued")
+	await, resume := holdAt(t, "tidy/begun")
+	victim.Kill()
+	await()
+
+	deleter := open(t, retirer.Path())
+	require.NoError(t, deleter.Delete("q"))
+	assert.NotZero(t, uint32(booksOf(deleter).Annexes.Load()), "its memory must wait")
+	resume()
+	testproc.Eventually(t, "its memory is freed", func() bool { return uint32(booksOf(deleter).Annexes.Load()) == 0 })
+	assert.NoError(t, retirer.Check())
+}
+
+var lockerRole = testproc.NewRole("locker", func(c *testproc.Child) {
+	table, armed := must(shmsync.OpenLockTable(must(waitq.Open(c.Args[0])), "table")), false
+	killpoint.OnReach(func(name killpoint.Name) {
+		if armed = armed || name == "annex/taken"; armed && name == "change/committed" {
+			c.Say("committed")
+			c.Hear()
+		}
+	})
+	table.TryLock("key")
+})
+
+func TestLateHelperDoesNotWriteWhereATableWas(t *testing.T) {
+	helper := sealed(t)
+	victim := lockerRole.Start(t, helper.Path())
+	victim.Expect("committed")
+	await, resume := holdAt(t, "change/helping")
+	victim.Kill()
+	await()
+
+	other := open(t, helper.Path())
+	require.NoError(t, other.Delete("table"))
+	canary := must(other.Object("canary", "canary", 62_000, nil))
+	resume()
+	helper.Objects() // which waits for its chores
+	assert.Equal(t, len(canary), bytes.Count(canary, []byte{0}))
+	assert.NoError(t, other.Check())
+}
+
+func crowd(t *testing.T, seg *waitq.Segment, name string) (leave func()) {
+	q, entries := must(seg.Queue(name)), make([]*waitq.Entry, 700)
+	for i := range entries {
+		entries[i] = q.NewEntry()
+		require.NoError(t, entries[i].Add(t.Context()))
+	}
+	return func() {
+		for _, e := range entries {
+			e.Finish()
+		}
+	}
+}
+
+func TestCloserIsNotLedIntoAnotherPeersChain(t *testing.T) {
+	first := open(t, testproc.SegmentPath(t))
+	second, closer := open(t, first.Path()), open(t, first.Path())
+	heard := make(chan struct{}, 1)
+	defer must(must(first.Queue("exits")).Notify(heard, waitq.WatchExits()))()
+	leave := crowd(t, first, "a")
+	await, resume := holdAt(t, "retire/told")
+	go closer.Close() //nolint:errcheck // the clean-up closes it again
+	await()
+
+	leave()
+	testproc.Eventually(t, "its blocks are given up", func() bool {
+		owned := 0
+		require.NoError(t, arena.Blocks(store.Of(first).Mem(), func(b *layout.Block) {
+			if b.Owner.Load() == layout.PeerID(first.Self()) {
+				owned++
+			}
+		}))
+		return owned <= 5
+	})
+	crowd(t, second, "b")
+	resume()
+	testproc.Eventually(t, "the older waiter hears of the exit", func() bool { return len(heard) == 1 })
+}
+
+func TestStoppedVisitorDefersFreeingAndNothingElse(t *testing.T) {
+	holder := sealed(t)
+	visitor, client := open(t, holder.Path()), open(t, holder.Path(), waitq.Temporary())
+	for i := range 200 {
+		must(client.Queue(fmt.Sprint(i)))
+	}
+	held, wanted := must(shmsync.OpenMutex(holder, "m")), must(shmsync.OpenMutex(visitor, "m"))
+	require.True(t, held.TryLock())
+	await, resume := holdAt(t, "roll/joined")
+	locked := make(chan error, 1)
+	go func() { locked <- wanted.Lock(testproc.Context(t)) }()
+	await()
+
+	require.NoError(t, client.Close())
+	assert.Len(t, visitor.Objects(), 1)
+	assert.NotZero(t, uint32(booksOf(holder).Annexes.Load()))
+	resume()
+	held.Unlock()
+	require.NoError(t, <-locked)
+	testproc.Eventually(t, "their memory is freed", func() bool { return uint32(booksOf(holder).Annexes.Load()) == 0 })
+}
+
+func TestRefusedSealingTakesItsBarsOff(t *testing.T) {
+	sealer := open(t, testproc.SegmentPath(t))
+	elder, m := open(t, sealer.Path()), store.Of(sealer).Mem()
+	must(sealer.Queue("q"))
+	sealer.Release("q")
+	await, resume := holdAt(t, "seal/barring")
+	refused := make(chan error, 1)
+	go func() { refused <- sealer.Delete("q") }()
+	await()
+
+	m.Header.Lives[elder.Self().Slot()].Badge().Store(0) // as if an earlier release had only now taken that seat
+	resume()
+	require.ErrorIs(t, <-refused, waitq.ErrInUse)
+	assert.Zero(t, m.Header.Required.Load())
+	for slot := range m.Header.Cards {
+		if ref := m.Header.Cards[slot].Load(); ref != 0 {
+			assert.Equal(t, ref, must(liveness.Card(m, layout.NewPeerID(0, slot))).Self.Load())
+		}
+	}
+}
