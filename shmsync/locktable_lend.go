@@ -27,11 +27,11 @@ func (l *keyLines) lend(k keys.Key, line *keyLine) bool {
 	line.head.Owner.Store(self)
 	killpoint.At("key/lending")
 	if l.Writer(k) == writer {
+		killpoint.At("key/seen")
 		line.head.Owner.CompareAndSwap(self, layout.Hold(writer))
 		killpoint.At("key/lent")
-	} else {
-		l.recall(k, line)
 	}
+	l.recall(k, line) // the writer may have gone, and the line have been told so, before it was named
 	return true
 }
 

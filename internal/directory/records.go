@@ -31,19 +31,26 @@ func treeOf(t *txn.Tx, h uint64, class layout.Class) txn.Tree {
 // Search returns the place of a user's name, or of a hidden one. A record hides the same name in the
 // first directory, which a creator that began before the sealing may have added since.
 func Search(t *txn.Tx, name string, hidden bool) (p Place) {
-	books := &t.Mem.Header.Books
 	if t.Mem.Header.Sealed() {
-		if p = SearchRecords(t, name, hidden); p.Object != 0 {
-			return p
-		}
+		p = SearchRecords(t, name, hidden)
 	}
-	if cursor := t.Ref(&books.Import); !hidden && cursor != layout.AllImported {
-		node, _, err := search(t.Mem, name, cursor)
-		if t.Fail(err); err == nil && node != nil {
-			p.Object = node.Object.Load()
-		}
+	if p.Object == 0 && !hidden {
+		p.Object = SearchFirst(t, name)
 	}
 	return p
+}
+
+// SearchFirst returns the object that has a name in what is left of the first directory, or zero.
+func SearchFirst(t *txn.Tx, name string) layout.Ref {
+	cursor := t.Ref(&t.Mem.Header.Books.Import)
+	if cursor == layout.AllImported {
+		return 0
+	}
+	node, _, err := search(t.Mem, name, cursor)
+	if t.Fail(err); err != nil || node == nil {
+		return 0
+	}
+	return node.Object.Load()
 }
 
 // SearchRecords is [Search] without the first directory.

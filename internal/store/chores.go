@@ -193,7 +193,7 @@ func (s *Store) cull() error {
 		s.life().Badge().Set(layout.Crowded) // if it dies, it leaves those that it has adopted
 		refs, err := arena.Cull(s.mem, s.view.Self, s.hintedBlocks)
 		if err == nil && len(refs) > 0 {
-			err = roll.Purge(s.mem, s.closed())
+			err = roll.Purge(s.mem, 0)
 		}
 		if err != nil {
 			s.heap.Spill()
@@ -201,14 +201,6 @@ func (s *Store) cull() error {
 		}
 		return s.reclaim(runsOfBlocks(refs), false)
 	})
-}
-
-// closed returns this peer if it is leaving, and otherwise zero.
-func (s *Store) closed() layout.PeerID {
-	if s.view.Closed() {
-		return s.view.Self
-	}
-	return 0
 }
 
 // disownBlocks lets a closed peer cull its own crowd's blocks, since no other peer stirs for a Close.
@@ -219,6 +211,9 @@ func (s *Store) disownBlocks() error {
 	s.life().Busy().Store(0)
 	s.view.BeginVisit()
 	defer s.view.EndVisit()
+	if err := roll.Purge(s.mem, s.view.Self); err != nil { // to another peer that culls them, this one is still alive
+		return err
+	}
 	defer s.books.Idle.Store(layout.Yes)
 	return arena.Blocks(s.mem, func(b *layout.Block) {
 		if b.Owner.Load() == s.view.Self {
@@ -258,7 +253,7 @@ func (s *Store) hintedBlocks() map[layout.Ref]bool {
 func (s *Store) sweep() error {
 	return s.asJanitor(func() error {
 		spills := s.books.Spills.Load()
-		if err := roll.Purge(s.mem, s.closed()); err != nil { // some may be blocks, from a cull that was cut short
+		if err := roll.Purge(s.mem, 0); err != nil { // some may be blocks, from a cull that was cut short
 			return err
 		}
 		gaps, sure, err := verify.Gaps(s.mem)

@@ -72,7 +72,8 @@ func (s *Store) Delete(text string) error {
 			if everything = u.live == 0 && p.Class == layout.Lasting; everything {
 				u.live = s.unrecordedUser()
 			}
-			if !own && u == (user{departed: nobody}) && p.Record != 0 && deskless == nil {
+			// The first directory must lose the name first, even if a record hides it there.
+			if !own && u == (user{departed: nobody}) && deskless == nil && directory.SearchFirst(t, text) == 0 {
 				doomed = s.doom(t, p)
 			}
 		})

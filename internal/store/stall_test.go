@@ -5,7 +5,9 @@ package store_test
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
+	"io/fs"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -193,4 +195,61 @@ func TestRefusedSealingTakesItsBarsOff(t *testing.T) {
 			assert.Equal(t, ref, must(liveness.Card(m, layout.NewPeerID(0, slot))).Self.Load())
 		}
 	}
+}
+
+func TestGateThatIsLentToAPeerThatHasGoneIsRecalled(t *testing.T) {
+	writer := sealed(t)
+	lender, next := open(t, writer.Path()), open(t, writer.Path())
+	lock := func(ctx context.Context, seg *waitq.Segment) <-chan error {
+		table, result := must(shmsync.OpenLockTable(seg, "table")), make(chan error, 1)
+		go func() { result <- table.Lock(ctx, "key") }()
+		return result
+	}
+	// asleep is false while the sleeper has a reason to rise, or keeps its own time.
+	asleep := func() (found bool) {
+		require.NoError(t, arena.Entries(store.Of(next).Mem(), func(e arena.Entry) {
+			s := e.Read()
+			found = found || s.State.Owner() == layout.PeerID(next.Self()) && s.State&layout.Waiting != 0 &&
+				s.State&layout.Bed != layout.Awake && !s.State.Roused() && s.Key == layout.AwaitsRelease
+		}))
+		return found
+	}
+	require.NoError(t, <-lock(t.Context(), writer))
+	await, goOn := holdAt(t, "lock/taken")
+	ctx, giveUp := context.WithCancel(t.Context())
+	lent := lock(ctx, lender)
+	await()
+	locked := lock(testproc.Context(t), next)
+	testproc.Eventually(t, "the next sleeps", asleep)
+	await, resume := holdAt(t, "key/seen")
+	goOn()
+	await()
+	require.NoError(t, writer.Close())
+	testproc.Eventually(t, "it sleeps again", asleep)
+
+	giveUp()
+	resume()
+	assert.ErrorIs(t, <-lent, context.Canceled)
+	assert.NoError(t, <-locked)
+}
+
+func TestDeleteUncoversNoTwinFromBeforeTheSealing(t *testing.T) {
+	sealer := open(t, testproc.SegmentPath(t))
+	create := func(name string) (finish func()) {
+		seg, done := open(t, sealer.Path()), make(chan error, 1)
+		await, resume := holdAt(t, "object/written")
+		go func() { _, err := seg.Queue(name); done <- errors.Join(err, seg.Close()) }()
+		await()
+		return func() { resume(); require.NoError(t, <-done) }
+	}
+	finishTwin, finishOther := create("q"), create("other")
+	must(shmsync.OpenLockTable(sealer, "table"))
+	must(sealer.Queue("q"))
+	sealer.Release("q")
+	finishTwin()
+
+	assert.ErrorIs(t, sealer.Delete("q"), waitq.ErrInUse, "the other creator holds up the import")
+	finishOther()
+	require.NoError(t, sealer.Delete("q"))
+	assert.ErrorIs(t, sealer.Delete("q"), fs.ErrNotExist)
 }
