@@ -138,7 +138,7 @@ var handedBack = check{name: "line-handed-back", model: lineModel, settings: "RI
 var (
 	txnHeap   = check{name: "txn", model: txnModel, settings: "ROUNDS=2 OBSERVER"}
 	txnCell   = check{name: "txn-free-cell", model: txnModel, settings: "ROUNDS=3 FREES_CELL VICTIMS=1"}
-	txnTable  = check{name: "txn-free-table", model: txnModel, settings: "ROUNDS=2 IN_SHARD FREES_TABLE VICTIMS=1"}
+	txnTable  = check{name: "txn-free-table", model: txnModel, settings: "ROUNDS=2 IN_SHELF FREES_TABLE VICTIMS=1"}
 	storeKill = check{name: "store-kill", model: storeModel, settings: "CALLS=2 TEMPORARY=2 VICTIMS=1"}
 	storeTwo  = check{name: "store-kill-settler", model: storeModel, settings: "CALLS=1 HEIR_CALLS=0 TEMPORARY=1 VICTIMS=3 FAULTS=2 WHILE=IN_TURN"}
 	storeFull = check{name: "store-full", model: storeModel, settings: "CALLS=3 TEMPORARY=2 FULL"}

@@ -54,7 +54,7 @@ type keyLine struct {
 func (l *keyLines) drain(k keys.Key) (q *waitq.Queue, err error) {
 	known := &l.drains[k.Hash.Shard()]
 	if q = known.Load(); q == nil {
-		if q, err = l.segment.Bind(shape.HeadOf(&k.Shard.Drain)); err == nil {
+		if q, err = l.segment.Bind(shape.HeadOf(&l.Table.Shards[k.Hash.Shard()].Drain)); err == nil {
 			known.Store(q)
 		}
 	}

@@ -1,5 +1,5 @@
 // Package keyring is one peer's claims in a lock table: it takes and gives up keys without waiting, and clears away the claims
-// of peers that have gone. Each change is one transaction on the key's shard, so peers that use other shards share nothing.
+// of peers that have gone. Each change is one transaction on the key's shelf, so peers that use other shelves share nothing.
 package keyring
 
 import (
@@ -28,7 +28,7 @@ type Ring struct {
 	Store   *store.Store
 	Opening *store.Opening
 
-	table  *layout.LockTable
+	Table  *layout.LockTable
 	header *layout.Header
 	self   layout.PeerID
 	reaped atomic.Uint64 // the store's Orphanings, when there was last no orphan
@@ -45,17 +45,17 @@ type spare struct {
 // New returns the ring for a table that the peer has open.
 func New(s *store.Store, o *store.Opening, table *layout.LockTable, self waitq.PeerID) *Ring {
 	return &Ring{
-		Store: s, Opening: o, table: table, header: s.Mem().Header, self: layout.PeerID(self),
+		Store: s, Opening: o, Table: table, header: s.Mem().Header, self: layout.PeerID(self),
 		writer: s.Writer(), spares: make([]spare, 0, mostSpares+1),
 	}
 }
 
 // Key returns a key of the table.
-func (r *Ring) Key(text string) keys.Key { return keys.In(r.table, text) }
+func (r *Ring) Key(text string) keys.Key { return keys.In(r.Table, text) }
 
 func (r *Ring) update(k keys.Key, body func(*txn.Tx)) (done bool) {
 	r.writer.Lock()
-	err := r.writer.Run(&k.Shard.Revision, body)
+	err := r.writer.Run(&k.Shelf.Revision, body)
 	r.writer.Unlock()
 	r.Store.Report(err)
 	return err == nil
@@ -71,7 +71,7 @@ func (r *Ring) Take(k keys.Key, want layout.Stake, polite bool) (obstacle keys.C
 	for {
 		var own keys.Claim
 		fit := r.fit(k.Size())
-		err = r.writer.Run(&k.Shard.Revision, func(t *txn.Tx) {
+		err = r.writer.Run(&k.Shelf.Revision, func(t *txn.Tx) {
 			obstacle, own = keys.Claim{}, keys.Claim{}
 			if fit >= 0 && k.AddFirst(t, keys.Claim{Ref: r.spares[fit].ref, Peer: r.self, Stake: want}, r.spares[fit].blank) {
 				return
@@ -137,7 +137,7 @@ func (r *Ring) Give(k keys.Key, held layout.Stake) (had, wanted bool) {
 	var own keys.Claim
 	var blank keys.Blank
 	r.writer.Lock()
-	err := r.writer.Run(&k.Shard.Revision, func(t *txn.Tx) {
+	err := r.writer.Run(&k.Shelf.Revision, func(t *txn.Tx) {
 		own, wanted = keys.Claim{Stake: held}, false
 		if own.Ref, blank = k.RemoveOnly(t, r.self, held); own.Ref != 0 {
 			had = true

@@ -60,7 +60,7 @@ func (r *Ring) reap(most int) {
 // Bury may take it out of its tree meanwhile. Each of the two looks at the other's work after its own.
 func (r *Ring) dispose(ref layout.Ref) {
 	for {
-		k, err := keys.KeyOf(r.Store.Mem(), r.table, ref)
+		k, err := keys.KeyOf(r.Store.Mem(), r.Table, ref)
 		if r.Store.Report(err); err != nil {
 			return
 		}

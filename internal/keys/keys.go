@@ -41,21 +41,21 @@ func (h Hash) Shard() int { return int(h % layout.Shards) }
 func (h Hash) tag() uint32 { return uint32(h >> 32) }
 
 // Init makes a table of private zeros. A late writer may find its memory in another use, so no word that is swapped
-// starts at zero. And claims pass between shards, which must therefore not give the same stamps.
+// starts at zero. And claims pass between shelves, which must therefore not give the same stamps.
 func Init(table *layout.LockTable) {
 	var t txn.Tx
-	for i := range table.Shards {
-		shard := &table.Shards[i]
-		shard.Revision.Put(layout.Revision(rand.Uint64()) &^ layout.Author)
-		for j := range shard.Roots {
-			t.Prepare(&shard.Roots[j], 0)
-		}
+	for place := range Hash(trees) {
+		k := at(table, place)
+		k.Shelf.Revision.Put(layout.Revision(rand.Uint64()) &^ layout.Author)
+		t.Prepare(k.tree().Root, 0)
 	}
 }
 
-// Key is a key of one table.
+const trees = layout.Shards * layout.Shelves * layout.ShelfRoots
+
+// Key is a key of one table. Go keeps no more than its four words in registers.
 type Key struct {
-	Shard *layout.Shard
+	Shelf *layout.Shelf
 	Text  string
 	Hash  Hash
 }
@@ -63,11 +63,16 @@ type Key struct {
 // In returns a table's key.
 func In(table *layout.LockTable, text string) Key {
 	h := HashOf(text)
-	return Key{&table.Shards[h%layout.Shards], text, h}
+	return Key{at(table, h).Shelf, text, h}
+}
+
+func at(table *layout.LockTable, h Hash) Key {
+	return Key{Shelf: &table.Shards[h.Shard()].Shelves[uint32(h)/layout.Shards%layout.Shelves], Hash: h}
 }
 
 func (k Key) tree() txn.Tree {
-	return txn.Tree{Root: &k.Shard.Roots[k.Hash/layout.Shards%layout.ShardRoots], Lane: layout.Offset(unsafe.Sizeof(layout.Annex{}))}
+	root := &k.Shelf.Roots[uint32(k.Hash)/(layout.Shards*layout.Shelves)%layout.ShelfRoots]
+	return txn.Tree{Root: root, Lane: layout.Offset(unsafe.Sizeof(layout.Annex{}))}
 }
 
 // Claim is what a transaction has read of a claim.
@@ -213,24 +218,23 @@ func Walk(m *shm.Mapping, o directory.Info, visit func(key string, c Claim)) err
 	}
 	table, t := shm.As[layout.LockTable](mem), txn.Tx{Mem: m}
 	var found []keyed
-	for place := range Hash(layout.Shards * layout.ShardRoots) {
-		shard := &table.Shards[place.Shard()]
-		tree := Key{Shard: shard, Hash: place}.tree()
+	for place := range Hash(trees) {
+		shelf, tree := at(table, place).Shelf, at(table, place).tree()
 		read := func(t *txn.Tx) {
 			found = found[:0]
-			tree.Walk(t, func(at txn.Key) {
-				c := txn.At[layout.Claim](t, at.Ref())
-				k := In(table, string(txn.Text[layout.Claim](t, at.Ref(), int(min(c.Length, layout.MaxKey)))))
+			tree.Walk(t, func(node txn.Key) {
+				c := txn.At[layout.Claim](t, node.Ref())
+				k := In(table, string(txn.Text[layout.Claim](t, node.Ref(), int(min(c.Length, layout.MaxKey)))))
 				stake := layout.Stake(t.Get(&c.Stake))
-				if k.Hash.tag() != at.Tag() || k.tree() != tree || k.Size() > int(c.Lines)*layout.Line || c.Parent != o.Ref ||
+				if k.Hash.tag() != node.Tag() || k.tree() != tree || k.Size() > int(c.Lines)*layout.Line || c.Parent != o.Ref ||
 					stake == 0 || stake&layout.Writing != 0 && stake&layout.Readers != 0 {
-					t.Fail(damaged(at.Ref()))
+					t.Fail(damaged(node.Ref()))
 				}
-				found = append(found, keyed{k.Text, Claim{at.Ref(), c.Peer, stake}})
+				found = append(found, keyed{k.Text, Claim{node.Ref(), c.Peer, stake}})
 			})
 		}
 		for range attempts {
-			if !t.Glance(&shard.Revision, read) {
+			if !t.Glance(&shelf.Revision, read) {
 				continue
 			}
 			if t.Err() != nil {

@@ -17,10 +17,10 @@ func TestHashNeverChanges(t *testing.T) {
 }
 
 func TestSimilarKeysSpreadOverTheTrees(t *testing.T) {
-	const trees, each = layout.Shards * layout.ShardRoots, 20
-	counts, most := map[Hash]int{}, 0
+	const each = 20
+	table, counts, most := new(layout.LockTable), map[*layout.Cell]int{}, 0
 	for i := range trees * each {
-		tree := HashOf(fmt.Sprint("/var/cache/", i, ".png")) % trees
+		tree := In(table, fmt.Sprint("/var/cache/", i, ".png")).tree().Root
 		counts[tree]++
 		most = max(most, counts[tree])
 	}
@@ -32,16 +32,13 @@ func TestSimilarKeysSpreadOverTheTrees(t *testing.T) {
 func TestNoWordThatIsSwappedStartsAtZero(t *testing.T) {
 	table, seen := new(layout.LockTable), map[uint64]bool{0: true}
 	Init(table)
-	for i := range table.Shards {
-		shard := &table.Shards[i]
-		assert.Zero(t, shard.Revision.Load()&layout.Author)
-		seen[uint64(shard.Revision.Load())] = true
-		for j := range shard.Roots {
-			assert.Zero(t, uint32(shard.Roots[j].Load()))
-			seen[uint64(shard.Roots[j].Load())] = true
-		}
+	for place := range Hash(trees) {
+		k := at(table, place)
+		assert.Zero(t, k.Shelf.Revision.Load()&layout.Author)
+		assert.Zero(t, uint32(k.tree().Root.Load()))
+		seen[uint64(k.Shelf.Revision.Load())], seen[uint64(k.tree().Root.Load())] = true, true
 	}
-	assert.Len(t, seen, 1+layout.Shards*(1+layout.ShardRoots))
+	assert.Len(t, seen, 1+layout.Shards*layout.Shelves+trees)
 }
 
 func TestLineNameGivesItsKeyBack(t *testing.T) {

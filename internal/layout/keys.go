@@ -11,25 +11,31 @@ const (
 	MaxKey = 4096
 	// Shards is the number of parts of a LockTable.
 	Shards = 64
-	// ShardRoots is the number of trees in each.
-	ShardRoots = 96
+	// Shelves is the number of shelves in each.
+	Shelves = 13
+	// ShelfRoots is the number of trees on each of those.
+	ShelfRoots = 7
 )
 
-// LockTable is locks by key. Keys in different shards share nothing.
+// LockTable is locks by key.
 type LockTable struct{ Shards [Shards]Shard }
 
-// Shard is the claims on some keys.
+// Shard is the keys that share a queue.
 type Shard struct {
+	Shelves [Shelves]Shelf
+	Drain   Head // where the first in each key's line waits for the holders; its Key is the key's hash
+}
+
+// Shelf is the claims on some keys. It is one line, and taking a free key writes no other that peers share.
+type Shelf struct {
 	Revision Word64[Revision] // guards Roots, and the Place and Stake of each claim in them
-	_        [56]byte
-	Roots    [ShardRoots]Cell
-	Drain    Head // where the first in each key's line waits for the holders; its Key is the key's hash
+	Roots    [ShelfRoots]Cell
 }
 
 // Claim is one peer's stake in one key, and an annex of the table. The key's bytes follow it.
 type Claim struct {
 	Annex
-	Place  Node // its Tag is the high half of the key's hash; the low bits pick the shard, and then the root
+	Place  Node // its Tag is the high half of the key's hash; the low half picks the tree
 	Stake  Cell
 	Peer   PeerID
 	Length uint32

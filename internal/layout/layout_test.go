@@ -52,7 +52,7 @@ func TestStructuresAreAsDocumented(t *testing.T) {
 		reflect.TypeFor[Roll](): 256, reflect.TypeFor[Listing](): 16,
 		reflect.TypeFor[Books](): 2432, reflect.TypeFor[Log](): 408, reflect.TypeFor[Node](): 24, reflect.TypeFor[Desk](): 512,
 		reflect.TypeFor[Free](): 64, reflect.TypeFor[Annex](): 32, reflect.TypeFor[Record](): 40, reflect.TypeFor[Users](): 64,
-		reflect.TypeFor[Shard](): 960, reflect.TypeFor[Claim](): 80,
+		reflect.TypeFor[Shard](): 960, reflect.TypeFor[Shelf](): 64, reflect.TypeFor[Claim](): 80,
 	} {
 		assert.Equal(t, size, structure.Size(), structure.Name())
 		assert.Equal(t, row.FindAllString(section(t, structure.Name()), -1), rowsOf(structure, 0, ""), structure.Name())

@@ -2,12 +2,12 @@
  * Transactions (internal/txn), load by load and swap by swap. Only a log is stored without a fence,
  * and the commit fences before anybody may trust that, so store buffers would add nothing.
  *
- * There are two domains, the heap's and a lock table's shard, with two cells each. A transaction flips both.
+ * There are two domains, the heap's and a lock table's shelf, with two cells each. A transaction flips both.
  * Thread 0 makes one. If it is killed, it comes back as its slot's heir, and makes one on the heap with the same log.
  *
  * These settings are on if they are defined:
  *
- *   IN_SHARD     the transactions are on the shard, and not on the heap
+ *   IN_SHELF     the transactions are on the shelf, and not on the heap
  *   OBSERVER     thread 2 is an observer
  *   FREES_CELL   thread 1's last transaction unlinks the second cell, whose memory then becomes zeroed data
  *   FREES_TABLE  thread 1 ends by settling thread 0's death and deleting the table, which becomes zeroed data
@@ -23,9 +23,9 @@
 #include "machine.pml"
 
 #define HEAP 0
-#define SHARD 1
-#ifdef IN_SHARD
-#define HOME SHARD
+#define SHELF 1
+#ifdef IN_SHELF
+#define HOME SHELF
 #else
 #define HOME HEAP
 #endif
@@ -180,7 +180,7 @@ again:
 #ifdef FREES_TABLE
 	me == 1 && fate[0] == KILLED;
 	finish();
-	d_step { revision[SHARD] = 0; cell[2 * SHARD] = 0; cell[2 * SHARD + 1] = 0 };
+	d_step { revision[SHELF] = 0; cell[2 * SHELF] = 0; cell[2 * SHELF + 1] = 0 };
 #endif
 	false;
 cut:

@@ -23,9 +23,9 @@ const key = "key"
 
 // neighbour is a key whose claims are in the same tree as key's.
 var neighbour = sync.OnceValue(func() string {
-	const trees = layout.Shards * layout.ShardRoots
+	const trees = layout.Shards * layout.Shelves * layout.ShelfRoots
 	for i := 0; ; i++ {
-		if other := fmt.Sprint("neighbour ", i); keys.HashOf(other)%trees == keys.HashOf(key)%trees {
+		if other := fmt.Sprint("neighbour ", i); uint32(keys.HashOf(other))%trees == uint32(keys.HashOf(key))%trees {
 			return other
 		}
 	}
