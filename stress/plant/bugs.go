@@ -32,7 +32,7 @@ var bugs = []bug{
 	},
 	{
 		name: "no-retest-after-death", file: "internal/watch/retire.go",
-		old: "how == exitByDeath || owed", new: "owed",
+		old: "how == exitByDeath || left.owed", new: "left.owed",
 		check: sweep("wake-one", "lock/held"), complaint: `victim killed at lock/held #1.*: stall(?s:.*)exclusive, asleep`,
 	},
 	{
