@@ -15,7 +15,7 @@ import (
 //	C2  load the state  X2  load the counts
 //
 // C1 and X1 are fences, so the call is refused, or Close waits for it. But a fence is a quarter of a short transfer. So
-// once there have been many calls, C1 is a plain store to a lane, and X2 waits for [fence.Settle] to let that leave its CPU.
+// once there have been many calls, C1 is a plain store to a lane, and Close supplies the fence, with [fence.Own].
 type Calls struct {
 	life   *Life
 	lanes  []lane      // one for each P, whose goroutines alone fill it
@@ -49,9 +49,6 @@ func (p Pass) Refused() bool { return p.in == nil }
 
 // Enter begins a call. Unless that is refused, it may touch the object until it leaves.
 func (c *Calls) Enter() (p Pass) {
-	if c.life.State() == Closed { // or a stream of refused calls could keep Close waiting
-		return Pass{}
-	}
 	if lanes := c.lanes; c.light.Load() {
 		if i := pin(); uint(i) < uint(len(lanes)) && lanes[i].calls.Load() == 0 { // GOMAXPROCS may have grown
 			p.in = &lanes[i].calls
@@ -60,6 +57,9 @@ func (c *Calls) Enter() (p Pass) {
 		unpin()
 	}
 	if p.in == nil {
+		if c.life.State() == Closed { // or a stream of refused calls could keep Close waiting
+			return Pass{}
+		}
 		p.in = c.enterFenced()
 	}
 	if c.life.State() == Closed {
@@ -74,7 +74,7 @@ func (c *Calls) enterFenced() *counter {
 		c.others.Add(inside)
 		return &c.others
 	}
-	if c.fenced++; c.fenced == fence.Often && canPin {
+	if c.fenced++; c.fenced >= fence.Often && canPin && !c.light.Load() && fence.OwnReady() {
 		c.light.Store(true)
 	}
 	return &c.first
@@ -104,16 +104,19 @@ func (c *Calls) StepAside(p Pass) {
 
 // LeaveAside ends a call that has stepped aside.
 func (c *Calls) LeaveAside(p Pass) {
-	if p.in == &c.others {
+	switch {
+	case p.in == &c.others:
 		p.in.Add(lessAside)
-	} else {
+	case p.in == &c.first || race.Enabled:
 		p.in.Store(0)
+	default:
+		p.in.Put(0)
 	}
 	c.life.dropIfLast()
 }
 
-// unfenced says whether a call may have entered without a fence. One that finds light set only after X1 is refused.
-func (c *Calls) unfenced() bool { return c.light.Load() }
+// endLight says whether a call may have entered without a fence. One that finds light set only after X1 is refused.
+func (c *Calls) endLight() bool { return c.light.Swap(false) }
 
 func (c *Calls) total() count {
 	total := c.first.Load() + c.others.Load()

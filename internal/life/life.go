@@ -12,7 +12,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/fence"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/sleep"
@@ -88,15 +87,20 @@ func (l *Life) Close(farewell func()) {
 		l.end(Closed)
 		l.deadline.disarm()
 		l.mu.Unlock()
-		settled := clock.Now().Add(fence.Settle)
 		farewell()
-		if slices.ContainsFunc(l.calls, (*Calls).unfenced) {
-			clock.Sleep(max(settled.Sub(clock.Now()), 0))
+		fenceCalls := func() {}
+		for _, c := range l.calls {
+			if c.endLight() {
+				fenceCalls = fence.Own
+			}
 		}
+		fenceCalls()
 		for _, c := range l.calls {
 			sleep.Poll(math.MaxInt64, c.noneInside) // which spares every call a fence as it leaves
 		}
-		l.drained.Store(true)
+		if l.drained.Store(true); slices.ContainsFunc(l.calls, (*Calls).anyAside) {
+			fenceCalls()
+		}
 		l.dropIfLast()
 	})
 }

@@ -39,7 +39,9 @@ func newHandle(earlierCalls int) *handle {
 func fencedAndNot(t *testing.T, test func(t *testing.T, open func() *handle)) {
 	t.Run("fenced", func(t *testing.T) { test(t, func() *handle { return newHandle(0) }) })
 	t.Run("unfenced", func(t *testing.T) {
-		require.Equal(t, canPin, newHandle(fence.Often).calls.unfenced())
+		testproc.NeedMembarrier(t)
+		testproc.Eventually(t, "the process is registered", fence.OwnReady)
+		require.Equal(t, canPin, newHandle(fence.Often).calls.light.Load())
 		test(t, func() *handle { return newHandle(fence.Often) })
 	})
 }
