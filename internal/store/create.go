@@ -180,7 +180,7 @@ func (s *Store) publish(hand *heap.Hand, w *Want, class layout.Class, users, rec
 			hand.Hold(t, shm.Extent{})
 		}
 	})
-	if o.Class = class; class != layout.Lasting && (!taken || s.view.Closed()) {
+	if o.Class = class; class != layout.Lasting && (!taken || err != nil) {
 		s.temporaries++
 	}
 	if err != nil || taken {

@@ -236,7 +236,7 @@ inline tidy() {
 /* What a transaction that has read means to do. */
 mtype = { NOTHING, OPEN, DOOM, SETTLE, CREATE };
 
-/* The reading half of openFirst's transaction */
+/* The reading half of recording.find */
 inline find() {
 	WITH(current, me); user_of(named);
 	if
@@ -272,7 +272,7 @@ inline publish() {
 	fi
 }
 
-/* The search of Store.openUnrecorded */
+/* The search of recording.findUnrecorded */
 inline find_unrecorded() {
 	if
 	:: named != 0 && !IN(temporaries, named) -> hold_handle()
