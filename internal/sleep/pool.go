@@ -221,8 +221,9 @@ const (
 
 func (p *pool) trimSoon() {
 	p.trimming, p.leastIdle = true, p.idle
+	began := p.idle
 	clock.AfterFunc(trimPeriod, func() {
-		if p.trim() {
+		if p.trim(began) {
 			p.view.Mem.Header.Exits.Add(1) // which makes other peers search for them
 			p.view.Mem.Header.Books.Idle.Store(layout.Yes)
 			p.view.Chores()
@@ -230,8 +231,8 @@ func (p *pool) trimSoon() {
 	})
 }
 
-// trim gives up the blocks that a whole period has not needed, and says whether there were any.
-func (p *pool) trim() bool {
+// trim gives up the blocks that a whole period has not needed, and says whether there were any. began is how many were idle at its start.
+func (p *pool) trim(began int) bool {
 	p.delivering.Lock()
 	defer p.delivering.Unlock()
 	p.mu.Lock()
@@ -239,6 +240,12 @@ func (p *pool) trim() bool {
 	// An earlier release would follow a block into its next owner's chain, and miss the rest of this one.
 	if p.view.Err() != nil || p.view.Mem.Header.AnyUnbadged() {
 		p.trimming = false
+		return false
+	}
+	if most := max(began, p.idle); p.leastIdle < most-most/8 { // a crowd is still going, or is coming back
+		if p.trimming = false; p.idle > keptBlocks {
+			p.trimSoon()
+		}
 		return false
 	}
 	surplus, before := p.leastIdle-keptBlocks, p.idle
