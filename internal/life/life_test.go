@@ -127,7 +127,7 @@ func TestNoCallOutlastsTheDrop(t *testing.T) {
 }
 
 func TestWaitGoesOnIfItsDeadlineWasMovedInTime(t *testing.T) {
-	for _, ctx := range []context.Context{context.Background(), context.TODO(), t.Context()} {
+	for _, ctx := range []context.Context{context.Background(), context.WithoutCancel(t.Context()), t.Context()} {
 		h, waits := newHandle(0), 0
 		state, err := h.Wait(ctx, func(ctx context.Context) error {
 			require.NoError(t, ctx.Err())
