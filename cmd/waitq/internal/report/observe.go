@@ -6,10 +6,8 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/user"
 	"runtime/debug"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 
@@ -170,9 +168,6 @@ func describeFile(name string, stat func(string) (fs.FileInfo, error)) (f File, 
 	}
 	f.Mode = fmt.Sprintf("%04o", uint32(info.Mode().Perm()))
 	f.UID = info.Sys().(*syscall.Stat_t).Uid
-	f.Owner = strconv.FormatUint(uint64(f.UID), 10)
-	if u, err := user.LookupId(f.Owner); err == nil {
-		f.Owner = u.Username
-	}
+	f.Owner = userName(f.UID)
 	return f, nil
 }
