@@ -4,14 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"math"
 	"strconv"
 	"strings"
 	"time"
 
-	"github.com/spf13/cobra"
-
-	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
 )
@@ -32,14 +29,9 @@ func (t *timeoutFlag) String() string {
 }
 
 func (t *timeoutFlag) Set(s string) error {
-	d, err := time.ParseDuration(s)
-	if seconds, notNumber := strconv.ParseFloat(s, 64); notNumber == nil && seconds >= 0 {
-		if d, err = waitq.Forever, nil; seconds < math.Floor(waitq.Forever.Seconds()) {
-			d = time.Duration(math.Round(seconds * float64(time.Second)))
-		}
-	}
-	if err != nil || d < 0 {
-		return errors.New("it must be a time such as 5, 0.5 or 500ms, and not negative")
+	d, err := parseDuration(s)
+	if err != nil {
+		return err
 	}
 	*t = timeoutFlag{limit: d, set: true}
 	return nil
@@ -77,8 +69,22 @@ func (c *countFlag) Set(s string) error {
 	return nil
 }
 
+// sizeFlag is a positive number that may have a suffix such as K, or zero if it was not given.
+type sizeFlag int
+
+func (z *sizeFlag) Type() string   { return "N" }
+func (z *sizeFlag) String() string { return strconv.Itoa(int(*z)) }
+
+func (z *sizeFlag) Set(s string) error {
+	n, err := parseSize(s)
+	if err == nil {
+		*z = sizeFlag(n)
+	}
+	return err
+}
+
 // segmentArgs checks that every argument can be a segment's name.
-func segmentArgs(_ *cobra.Command, args []string) error {
+func segmentArgs(_ *cli.Command, args []string) error {
 	for _, name := range args {
 		if _, err := shm.Resolve(name); err != nil {
 			return segmentError(name, err)
@@ -90,15 +96,15 @@ func segmentArgs(_ *cobra.Command, args []string) error {
 func segmentError(name string, err error) error { return fmt.Errorf("segment %q: %w", name, err) }
 
 // oneSegment accepts SEG.
-func oneSegment(cmd *cobra.Command, args []string) error {
+func oneSegment(cmd *cli.Command, args []string) error {
 	if len(args) == 0 {
 		return errors.New("missing SEG")
 	}
-	return cobra.MatchAll(atMost(1), segmentArgs)(cmd, args)
+	return cli.All(atMost(1), segmentArgs)(cmd, args)
 }
 
-func atMost(n int) cobra.PositionalArgs {
-	return func(_ *cobra.Command, args []string) error {
+func atMost(n int) cli.ArgsFunc {
+	return func(_ *cli.Command, args []string) error {
 		if len(args) > n {
 			return fmt.Errorf("unexpected argument %q", args[n])
 		}
@@ -107,7 +113,7 @@ func atMost(n int) cobra.PositionalArgs {
 }
 
 // objectArgs accepts SEG NAME, and anything after them.
-func objectArgs(cmd *cobra.Command, args []string) error {
+func objectArgs(cmd *cli.Command, args []string) error {
 	if len(args) < 2 {
 		return fmt.Errorf("missing %s", strings.Join([]string{"SEG", "NAME"}[len(args):], " and "))
 	}
@@ -118,11 +124,13 @@ func objectArgs(cmd *cobra.Command, args []string) error {
 }
 
 // onlyObject accepts SEG NAME.
-var onlyObject = cobra.MatchAll(objectArgs, atMost(2))
+func onlyObject(cmd *cli.Command, args []string) error {
+	return cli.All(objectArgs, atMost(2))(cmd, args)
+}
 
 // objectAndCommand accepts SEG NAME -- CMD... Without the dashes, waitq would take CMD's flags for its own.
-func objectAndCommand(cmd *cobra.Command, args []string) error {
-	dash := cmd.ArgsLenAtDash()
+func objectAndCommand(cmd *cli.Command, args []string) error {
+	dash := cmd.Dash()
 	if dash < 0 {
 		dash = len(args)
 	}

@@ -5,15 +5,14 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/spf13/cobra"
-
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/shmsync"
 )
 
-func barrierCommand() *cobra.Command {
+func barrierCommand() *cli.Command {
 	var parties countFlag
-	cmd := &cobra.Command{
+	cmd := &cli.Command{
 		Use:   "barrier SEG NAME --parties N [flags]",
 		Short: "Wait until enough others have arrived",
 		Long: `Wait for one round of a Barrier, which ends when N parties have arrived.
@@ -22,19 +21,18 @@ A party that is killed, interrupted or timed out while it waits breaks the barri
 the others fail, and so do later ones, until --reset.`,
 		Example: `  for i in 1 2 3; do (./load $i; waitq barrier app loaded --parties 3 && ./run $i) & done
   waitq barrier app loaded --parties 3 --reset`,
-		Args: cobra.MatchAll(onlyObject, func(*cobra.Command, []string) error {
+		Args: cli.All(onlyObject, func(*cli.Command, []string) error {
 			if parties > countFlag(shape.PhaseArrived) {
 				return fmt.Errorf("--parties %d is more than %d", parties, shape.PhaseArrived)
 			}
 			return nil
 		}),
-		ValidArgsFunction: suggestObject(shape.KindBarrier),
+		Suggest: suggestObject(shape.KindBarrier),
 	}
 	p := newWaitingPeer(cmd)
-	cmd.Flags().Var(&parties, "parties", "how many make a round; all must agree")
-	reset := cmd.Flags().Bool("reset", false, "do not wait, but mend the barrier; any who are waiting fail")
-	cobra.CheckErr(cmd.MarkFlagRequired("parties"))
-	cmd.RunE = p.action(func([]string) error {
+	cmd.Var(&parties, "parties", "how many make a round; all must agree").Required = true
+	reset := cmd.Bool("reset", "do not wait, but mend the barrier; any who are waiting fail")
+	cmd.Run = p.action(func([]string) error {
 		b, err := shmsync.OpenBarrier(p.seg, p.name, int(parties))
 		if err != nil {
 			return err

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/cmd/waitq/internal/report"
 	"github.com/waitq/waitq/cmd/waitq/internal/text"
@@ -24,9 +24,9 @@ type inspector struct {
 	timeout     timeoutFlag
 }
 
-func inspectCommand() *cobra.Command {
+func inspectCommand() *cli.Command {
 	var in inspector
-	cmd := &cobra.Command{
+	cmd := &cli.Command{
 		Use:   "inspect SEG [--json] [--watch]",
 		Short: "Show a segment's peers, holders and waiters, and any deadlock",
 		Long: `Show each peer of a segment, and each object with its users, holders and waiters,
@@ -36,18 +36,18 @@ or disturbs a segment.`,
 		Example: `  waitq inspect app
   waitq inspect app --watch
   waitq inspect app --json | jq .cycles`,
-		Args:              oneSegment,
-		ValidArgsFunction: suggestSegment,
-		RunE: action(func(args []string) error {
+		Args:    oneSegment,
+		Suggest: suggestSegment,
+		Run: func(args []string) error {
 			if in.watch {
 				return in.keepShowing(args[0])
 			}
 			return in.show(args[0])
-		}),
+		},
 	}
-	cmd.Flags().BoolVar(&in.json, "json", false, "print JSON, a line for each report")
-	cmd.Flags().BoolVar(&in.watch, "watch", false, "report again every second")
-	cmd.Flags().Var(&in.timeout, "timeout", "end --watch, with exit code 124, after this long")
+	cmd.BoolVar(&in.json, "json", "print JSON, a line for each report")
+	cmd.BoolVar(&in.watch, "watch", "report again every second")
+	cmd.Var(&in.timeout, "timeout", "end --watch, with exit code 124, after this long")
 	return cmd
 }
 

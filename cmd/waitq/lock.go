@@ -5,8 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/spf13/cobra"
-
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/shmsync"
@@ -30,8 +29,8 @@ func (r readLock) TryLock() bool                  { return r.TryRLock() }
 func (r readLock) Unlock()                        { r.RUnlock() }
 func (readLock) MarkConsistent()                  {} // a reader has repaired nothing
 
-func lockCommand() *cobra.Command {
-	cmd := &cobra.Command{
+func lockCommand() *cli.Command {
+	cmd := &cli.Command{
 		Use:   "lock SEG NAME [--read|--write] [flags] -- CMD...",
 		Short: "Run a command under a mutex or a read-write lock",
 		Long: `Run CMD under a Mutex or, with --read or --write, under an RWMutex.
@@ -42,13 +41,13 @@ signals sent to waitq, and is killed if waitq is.`,
 		Example: `  waitq lock app db -- ./migrate
   waitq lock app cache --read --timeout 5 -- tar cf backup.tar cache
   waitq lock app db -- sh -c '[ -z "$` + ownerDiedVar + `" ] || ./repair && exec ./update'`,
-		Args:              objectAndCommand,
-		ValidArgsFunction: suggestObject(shape.KindMutex, shape.KindRWMutex),
+		Args:    objectAndCommand,
+		Suggest: suggestObject(shape.KindMutex, shape.KindRWMutex),
 	}
 	p := newWaitingPeer(cmd)
-	read := cmd.Flags().Bool("read", false, "share an RWMutex with other readers")
-	write := cmd.Flags().Bool("write", false, "hold an RWMutex alone")
-	cmd.MarkFlagsMutuallyExclusive("read", "write")
+	read := cmd.Bool("read", "share an RWMutex with other readers")
+	write := cmd.Bool("write", "hold an RWMutex alone")
+	cmd.Exclusive("read", "write")
 	open := func() (lock, error) {
 		if !*read && !*write {
 			return shmsync.OpenMutex(p.seg, p.name)
@@ -59,7 +58,7 @@ signals sent to waitq, and is killed if waitq is.`,
 		}
 		return rw, err
 	}
-	cmd.RunE = action(func(args []string) error {
+	cmd.Run = func(args []string) error {
 		command, err := job.Find(args[2:])
 		if err != nil {
 			return err
@@ -71,7 +70,7 @@ signals sent to waitq, and is killed if waitq is.`,
 			}
 			return p.runLocked(l, command)
 		})
-	})
+	}
 	return cmd
 }
 

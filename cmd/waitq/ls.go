@@ -5,14 +5,13 @@ import (
 	"os"
 	"strconv"
 
-	"github.com/spf13/cobra"
-
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/report"
 	"github.com/waitq/waitq/cmd/waitq/internal/text"
 )
 
-func lsCommand() *cobra.Command {
-	cmd := &cobra.Command{
+func lsCommand() *cli.Command {
+	cmd := &cli.Command{
 		Use:   "ls [--json]",
 		Short: "List the segments in /dev/shm",
 		Long:  "List the segments in /dev/shm. One that cannot be read is listed with the reason.",
@@ -20,8 +19,8 @@ func lsCommand() *cobra.Command {
   waitq ls --json | jq -r '.[] | select(.peers == 0).name'`,
 		Args: atMost(0),
 	}
-	asJSON := cmd.Flags().Bool("json", false, "print JSON")
-	cmd.RunE = action(func([]string) error {
+	asJSON := cmd.Bool("json", "print JSON")
+	cmd.Run = func([]string) error {
 		segments, err := report.List()
 		if err != nil {
 			return err
@@ -41,7 +40,7 @@ func lsCommand() *cobra.Command {
 		}
 		_, err = fmt.Print(&t)
 		return err
-	})
+	}
 	return cmd
 }
 

@@ -10,8 +10,7 @@ import (
 	"runtime/debug"
 	"strings"
 
-	"github.com/spf13/cobra"
-
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/cmd/waitq/internal/text"
 )
@@ -38,20 +37,7 @@ func exitWith(status job.Status) error {
 
 func main() { job.Exit(run()) }
 
-func run() job.Status {
-	cmd, err := newRoot().ExecuteC()
-	if err != nil && !errors.As(err, new(exit)) {
-		// Whatever a command's own work does not report is about its arguments.
-		complain(fmt.Errorf("%w (see '%s --help')", err, cmd.CommandPath()))
-		return statusUsage
-	}
-	return conclude(err)
-}
-
-// action makes a command's work, which starts once its arguments are known to be right, into a RunE.
-func action(work func(args []string) error) func(*cobra.Command, []string) error {
-	return func(_ *cobra.Command, args []string) error { return exitWith(conclude(work(args))) }
-}
+func run() job.Status { return conclude(newRoot().Execute(os.Args[1:], os.Stdout)) }
 
 // conclude returns the exit code for err, and names the cause of a failure.
 func conclude(err error) job.Status {
@@ -65,6 +51,9 @@ func conclude(err error) job.Status {
 		return job.StatusOf(interrupt.Signal)
 	}
 	complain(err)
+	if errors.As(err, new(*cli.UsageError)) {
+		return statusUsage
+	}
 	if errors.Is(err, context.DeadlineExceeded) {
 		return statusTimeout
 	}
@@ -76,8 +65,8 @@ func complain(err error) {
 	fmt.Fprintln(os.Stderr, "waitq:", text.Escape(strings.TrimPrefix(err.Error(), "waitq: ")))
 }
 
-func newRoot() *cobra.Command {
-	root := &cobra.Command{
+func newRoot() *cli.Command {
+	root := &cli.Command{
 		Use:   "waitq",
 		Short: "See who waits for whom in shared memory, and take part from a shell",
 		Long: `See who waits for whom in shared memory, and take part from a shell.
@@ -91,56 +80,31 @@ The exit code is CMD's own, 124 when --timeout expires, 128 plus a signal,
   ls *.png | waitq send app images      # queue some work
   waitq recv app images -- ./resize     # and do it, in any number of shells
   waitq inspect app                     # who holds what, and who waits`,
-		Version:                    version(),
-		Args:                       noCommand,
-		RunE:                       func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
-		SilenceErrors:              true,
-		SilenceUsage:               true,
-		SuggestionsMinimumDistance: 2,
-		DisableFlagsInUseLine:      true,
+		Version: version(),
 	}
-	root.Flags().Bool("version", false, "print the version")
-	root.CompletionOptions.SetDefaultShellCompDirective(cobra.ShellCompDirectiveNoFileComp)
-	cobra.EnableCommandSorting = false
-	addGroup(root, "Segments:", lsCommand(), inspectCommand(), checkCommand(), rmCommand())
-	addGroup(root, "Primitives, which create their segment and object at first use:",
-		lockCommand(), semCommand(), waitCommand(), completeCommand(), barrierCommand(),
-		sendCommand(), recvCommand(), stopCommand())
-
-	// Left alone, cobra's own two commands answer a mistyped argument with success.
-	root.InitDefaultHelpCmd()
-	root.InitDefaultCompletionCmd()
-	for _, cmd := range root.Commands() {
-		switch cmd.Name() {
-		case "completion":
-			cmd.Args, cmd.RunE = noCommand, root.RunE
-		case "help":
-			cmd.Args = func(_ *cobra.Command, args []string) error {
-				topic, rest, _ := root.Find(args)
-				return noCommand(topic, rest)
-			}
-		}
+	root.Groups = []cli.Group{
+		{Title: "Segments:", Commands: []cli.Sub{
+			{Name: "ls", Build: lsCommand},
+			{Name: "inspect", Build: inspectCommand},
+			{Name: "check", Build: checkCommand},
+			{Name: "rm", Build: rmCommand},
+		}},
+		{Title: "Primitives, which create their segment and object at first use:", Commands: []cli.Sub{
+			{Name: "lock", Build: lockCommand},
+			{Name: "sem", Build: semCommand},
+			{Name: "wait", Build: waitCommand},
+			{Name: "complete", Build: completeCommand},
+			{Name: "barrier", Build: barrierCommand},
+			{Name: "send", Build: sendCommand},
+			{Name: "recv", Build: recvCommand},
+			{Name: "stop", Build: stopCommand},
+		}},
+		{Title: "Additional Commands:", Commands: []cli.Sub{
+			{Name: "completion", Build: completionCommand},
+			cli.Help(root, os.Stdout),
+		}},
 	}
 	return root
-}
-
-func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
-	root.AddGroup(&cobra.Group{ID: title, Title: title})
-	for _, cmd := range commands {
-		cmd.GroupID, cmd.DisableFlagsInUseLine = title, true
-		root.AddCommand(cmd)
-	}
-}
-
-// noCommand refuses arguments, which can only be a subcommand that cmd does not have.
-func noCommand(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return nil
-	}
-	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-		return fmt.Errorf("unknown command %q: did you mean %s?", args[0], strings.Join(similar, " or "))
-	}
-	return fmt.Errorf("unknown command %q", args[0])
 }
 
 func version() string {

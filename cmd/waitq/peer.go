@@ -10,9 +10,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/spf13/cobra"
-
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -28,16 +27,16 @@ type peer struct {
 }
 
 // newPeer gives cmd the flags of a command that joins a segment.
-func newPeer(cmd *cobra.Command) *peer {
+func newPeer(cmd *cli.Command) *peer {
 	p := &peer{mode: 0o600}
-	cmd.Flags().Var(&p.mode, "mode", "permissions of a new segment; 0660 also lets you join another user's")
+	cmd.Var(&p.mode, "mode", "permissions of a new segment; 0660 also lets you join another user's")
 	return p
 }
 
 // newWaitingPeer is newPeer for a command that can block.
-func newWaitingPeer(cmd *cobra.Command) *peer {
+func newWaitingPeer(cmd *cli.Command) *peer {
 	p := newPeer(cmd)
-	cmd.Flags().Var(&p.timeout, "timeout", "exit 124 after waiting this long: 5, 0.5 or 500ms; 0 tries once")
+	cmd.Var(&p.timeout, "timeout", "exit 124 after waiting this long: 5, 0.5 or 500ms; 0 tries once")
 	return p
 }
 
@@ -56,8 +55,8 @@ func (p *peer) join(args []string, work func() error) (err error) {
 }
 
 // action is for a command that has nothing to do before it joins. work gets the arguments after NAME.
-func (p *peer) action(work func(rest []string) error) func(*cobra.Command, []string) error {
-	return action(func(args []string) error { return p.join(args, func() error { return work(args[2:]) }) })
+func (p *peer) action(work func(rest []string) error) func(args []string) error {
+	return func(args []string) error { return p.join(args, func() error { return work(args[2:]) }) }
 }
 
 // lookUp returns the shared part of the object, for what its handle does not tell.

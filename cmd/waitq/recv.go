@@ -8,9 +8,9 @@ import (
 	"os"
 	"strconv"
 
-	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/cmd/waitq/internal/text"
 	"github.com/waitq/waitq/mailbox"
@@ -25,9 +25,9 @@ type receiver struct {
 	status          job.Status // that of the last message to be given up
 }
 
-func recvCommand() *cobra.Command {
+func recvCommand() *cli.Command {
 	r := &receiver{attempts: 3}
-	cmd := &cobra.Command{
+	cmd := &cli.Command{
 		Use:   "recv SEG NAME [--count N] [flags] [-- CMD...]",
 		Short: "Print a mailbox's messages, or run a command on each",
 		Long: `Print a Mailbox's messages a line each, or run CMD with each on its standard input,
@@ -39,11 +39,11 @@ it then exits with CMD's code.`,
 		Example: `  waitq recv app jobs --count 1
   waitq recv app jobs --timeout 0          # only what is there already
   waitq recv app images -- xargs -0 optipng`,
-		Args: func(cmd *cobra.Command, args []string) error {
+		Args: func(cmd *cli.Command, args []string) error {
 			switch {
-			case len(args) <= 2 && cmd.ArgsLenAtDash() < 2 && cmd.Flags().Changed("attempts"):
+			case len(args) <= 2 && cmd.Dash() < 2 && cmd.Given("attempts"):
 				return errors.New("--attempts needs -- CMD")
-			case len(args) <= 2 && cmd.ArgsLenAtDash() < 2:
+			case len(args) <= 2 && cmd.Dash() < 2:
 				return objectArgs(cmd, args)
 			case r.nul:
 				return errors.New("--null is for printing, and cannot go with CMD")
@@ -52,9 +52,9 @@ it then exits with CMD's code.`,
 		},
 	}
 	r.mailboxPeer = newMailboxPeer(cmd)
-	cmd.Flags().Var(&r.count, "count", "end after this many messages")
-	cmd.Flags().Var(&r.attempts, "attempts", "how often CMD may be tried on one message")
-	cmd.RunE = action(func(args []string) error {
+	cmd.Var(&r.count, "count", "end after this many messages")
+	cmd.Var(&r.attempts, "attempts", "how often CMD may be tried on one message")
+	cmd.Run = func(args []string) error {
 		handle := r.printer()
 		if len(args) > 2 {
 			command, err := job.Find(args[2:])
@@ -64,7 +64,7 @@ it then exits with CMD's code.`,
 			handle = func(m mailbox.Message) error { return r.attempt(command, m) }
 		}
 		return r.join(args, func() error { return r.receive(handle) })
-	})
+	}
 	return cmd
 }
 

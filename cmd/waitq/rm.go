@@ -5,17 +5,16 @@ import (
 	"fmt"
 	"io/fs"
 
-	"github.com/spf13/cobra"
-
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/report"
 	"github.com/waitq/waitq/cmd/waitq/internal/text"
 	"github.com/waitq/waitq/internal/shm"
 )
 
-func rmCommand() *cobra.Command {
+func rmCommand() *cli.Command {
 	var unused bool
-	cmd := &cobra.Command{
+	cmd := &cli.Command{
 		Use:   "rm {SEG... | --unused [SEG...]}",
 		Short: "Remove segments",
 		Long: `Remove the names of segments. Processes that have one open keep it, and
@@ -25,14 +24,14 @@ no longer share anything with those that open the name afterwards.
 every such segment in /dev/shm that you may remove, and prints their names.`,
 		Example: `  waitq rm app
   waitq rm --unused`,
-		Args: func(cmd *cobra.Command, args []string) error {
+		Args: func(cmd *cli.Command, args []string) error {
 			if len(args) == 0 && !unused {
 				return errors.New("missing SEG or --unused")
 			}
 			return segmentArgs(cmd, args)
 		},
-		ValidArgsFunction: suggestSegments,
-		RunE: action(func(args []string) error {
+		Suggest: suggestSegments,
+		Run: func(args []string) error {
 			switch {
 			case len(args) == 0:
 				return removeAllUnused()
@@ -40,9 +39,9 @@ every such segment in /dev/shm that you may remove, and prints their names.`,
 				return forEach(args, removeUnused)
 			}
 			return forEach(args, waitq.Remove)
-		}),
+		},
 	}
-	cmd.Flags().BoolVar(&unused, "unused", false, "only segments that no process has open")
+	cmd.BoolVar(&unused, "unused", "only segments that no process has open")
 	return cmd
 }
 

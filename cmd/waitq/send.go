@@ -7,15 +7,14 @@ import (
 	"io"
 	"os"
 
-	"github.com/spf13/cobra"
-
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/mailbox"
 )
 
-func sendCommand() *cobra.Command {
-	cmd := &cobra.Command{
+func sendCommand() *cli.Command {
+	cmd := &cli.Command{
 		Use:   "send SEG NAME [flags] [--] [MESSAGE...]",
 		Short: "Send messages to a mailbox",
 		Long: `Send each MESSAGE to a Mailbox or, if there is none, each line of standard input
@@ -25,7 +24,7 @@ without its LF or CRLF. It waits while the mailbox is full; --timeout is for eac
 		Args: objectArgs,
 	}
 	p := newMailboxPeer(cmd)
-	cmd.RunE = p.action(func(messages []string) error {
+	cmd.Run = p.action(func(messages []string) error {
 		if err := p.open(); err != nil {
 			return err
 		}

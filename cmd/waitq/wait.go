@@ -1,23 +1,22 @@
 package main
 
 import (
-	"github.com/spf13/cobra"
-
+	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/shmsync"
 )
 
-func waitCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:               "wait SEG NAME [flags]",
-		Short:             "Wait for a completion",
-		Long:              `Wait for a Completion. Each "waitq complete", earlier or later, lets one wait through.`,
-		Example:           "  waitq wait app ready --timeout 30 && ./client",
-		Args:              onlyObject,
-		ValidArgsFunction: suggestObject(shape.KindCompletion),
+func waitCommand() *cli.Command {
+	cmd := &cli.Command{
+		Use:     "wait SEG NAME [flags]",
+		Short:   "Wait for a completion",
+		Long:    `Wait for a Completion. Each "waitq complete", earlier or later, lets one wait through.`,
+		Example: "  waitq wait app ready --timeout 30 && ./client",
+		Args:    onlyObject,
+		Suggest: suggestObject(shape.KindCompletion),
 	}
 	p := newWaitingPeer(cmd)
-	cmd.RunE = p.action(func([]string) error {
+	cmd.Run = p.action(func([]string) error {
 		c, err := shmsync.OpenCompletion(p.seg, p.name)
 		if err != nil {
 			return err
@@ -27,19 +26,19 @@ func waitCommand() *cobra.Command {
 	return cmd
 }
 
-func completeCommand() *cobra.Command {
-	cmd := &cobra.Command{
+func completeCommand() *cli.Command {
+	cmd := &cli.Command{
 		Use:   "complete SEG NAME [--all] [flags]",
 		Short: "Let one wait through, or all",
 		Long:  `Complete a Completion, which lets one "waitq wait" through, now or later.`,
 		Example: `  waitq complete app job-done
   ./start-server && waitq complete app ready --all`,
-		Args:              onlyObject,
-		ValidArgsFunction: suggestObject(shape.KindCompletion),
+		Args:    onlyObject,
+		Suggest: suggestObject(shape.KindCompletion),
 	}
 	p := newPeer(cmd)
-	all := cmd.Flags().Bool("all", false, "let every wait through, now and later")
-	cmd.RunE = p.action(func([]string) error {
+	all := cmd.Bool("all", "let every wait through, now and later")
+	cmd.Run = p.action(func([]string) error {
 		c, err := shmsync.OpenCompletion(p.seg, p.name)
 		switch {
 		case err != nil:
