@@ -80,7 +80,7 @@ func (c Config) differences(want Config) string {
 type Message struct {
 	Body    []byte
 	From    waitq.PeerID // the sender, which may have gone
-	Attempt int          // 1, and one more for each handler that has failed on it
+	Attempt int          // 1, and one more for each handler that has failed on it; see also [Delivery.Blame]
 }
 
 // Mailbox is one peer's handle on a mailbox. It is safe for concurrent use.
@@ -132,8 +132,8 @@ func Open(s *waitq.Segment, name string, cfg Config) (*Mailbox, error) {
 // Close ends this handle's calls, and later ones, with [waitq.ErrClosed]. Messages stay, and other handles go on.
 // It waits for those calls to leave the mailbox, and then releases it, as [waitq.Segment.Release] does.
 //
-// It does not wait for a handler of [Mailbox.Process], and may be called from one. That keeps its Body, its result counts
-// as usual, and the last such Process makes the release as it returns. Close may be repeated, and always returns nil.
+// It does not wait for a handler of [Mailbox.Process] or [Mailbox.Deliver], and may be called from one. That keeps its Body, its result counts
+// as usual, and the last such call makes the release as it returns. Close may be repeated, and always returns nil.
 func (m *Mailbox) Close() error {
 	m.life.Close(func() {})
 	return nil

@@ -51,17 +51,19 @@ the others fail, and so do later ones, until --reset.`,
 }
 
 func (p *peer) awaitRound(b *shmsync.Barrier) error {
+	what := fmt.Sprintf("barrier %q", p.name)
 	if p.timeout.triesOnce() { // arriving in vain would break it for the others
 		shared, err := lookUp[shape.Barrier](p, shape.KindBarrier)
 		if err != nil {
 			return err
 		}
 		if s := shared.State(); !s.Broken && s.Arrived+1 < s.Parties {
-			return p.timedOut("barrier")
+			return p.timedOut(what)
 		}
 	}
 	defer b.Leave()
-	return p.wait("barrier", nil, func(ctx context.Context) error {
+	// A party keeps its seat however long the line, since all must be there together.
+	return p.sleep(what, func(ctx context.Context) error {
 		_, err := b.Wait(ctx)
 		return err
 	})

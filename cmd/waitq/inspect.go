@@ -70,7 +70,11 @@ func (in *inspector) show(name string) error {
 }
 
 func (in *inspector) keepShowing(name string) error {
-	ctx := job.Start().Context()
+	j, err := job.Start()
+	if err != nil {
+		return err
+	}
+	ctx := j.Context()
 	var expired <-chan time.Time
 	if in.timeout.set {
 		expired = time.After(in.timeout.limit)

@@ -14,10 +14,12 @@ type mailboxPeer struct {
 	capacity, maxSize sizeFlag
 	nul               bool
 	box               *mailbox.Mailbox
+	size              mailbox.Config // that box has
 }
 
 func newMailboxPeer(cmd *cli.Command) *mailboxPeer {
 	p := &mailboxPeer{peer: newWaitingPeer(cmd)}
+	p.open = p.openBox
 	cmd.BoolVar(&p.nul, "null 0", "messages end in NUL, not in a line feed")
 	cmd.Var(&p.capacity, "capacity", "how many messages a new mailbox holds (default 256)")
 	cmd.Var(&p.maxSize, "max-size", "a new mailbox's longest message, in bytes: 100, 64K or 1M (default 4096)")
@@ -31,25 +33,33 @@ func newMailboxPeer(cmd *cli.Command) *mailboxPeer {
 	return p
 }
 
-func (p *mailboxPeer) open() (err error) {
-	p.box, err = mailbox.Open(p.seg, p.name, mailbox.Config{Capacity: int(p.capacity), MaxSize: int(p.maxSize)})
+func (p *mailboxPeer) openBox() (err error) {
+	if p.box, err = mailbox.Open(p.seg, p.name, mailbox.Config{Capacity: int(p.capacity), MaxSize: int(p.maxSize)}); err != nil {
+		return err
+	}
+	mem, err := p.seg.Lookup(string(shape.KindMailbox), p.name)
+	if err != nil {
+		return err
+	}
+	shared, err := shape.MailboxIn(mem)
+	if err == nil {
+		p.size = mailbox.Config{Capacity: shared.Capacity, MaxSize: shared.MaxSize}
+	}
 	return err
 }
 
 func stopCommand() *cli.Command {
 	cmd := &cli.Command{
 		Use:     "stop SEG NAME [flags]",
-		Short:   "Stop a mailbox, for good",
-		Long:    "Stop a Mailbox, for good. Sends fail from now on, and receivers end once it is empty.",
-		Example: "  ls | waitq send app jobs && waitq stop app jobs",
+		Short:   "Stop a mailbox, until it is deleted",
+		Long:    "Stop a Mailbox until it is deleted. Sends fail from now on, and receivers end once it is empty.",
+		Example: "  waitq delete -f app jobs; ls | waitq send app jobs && waitq stop app jobs",
 		Args:    onlyObject,
 		Suggest: suggestObject(shape.KindMailbox),
 	}
 	p := &mailboxPeer{peer: newPeer(cmd)}
+	p.open = p.openBox
 	cmd.Run = p.action(func([]string) error {
-		if err := p.open(); err != nil {
-			return err
-		}
 		p.box.Stop()
 		return nil
 	})

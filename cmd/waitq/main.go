@@ -61,9 +61,15 @@ func conclude(err error) job.Status {
 }
 
 // complain prints one line, whatever err holds.
-func complain(err error) {
-	fmt.Fprintln(os.Stderr, "waitq:", text.Escape(strings.TrimPrefix(err.Error(), "waitq: ")))
+func complain(err error) { _ = tell(err) } // there is nowhere else to say it
+
+// tell is complain for a line that must not be lost.
+func tell(err error) error {
+	_, err = fmt.Fprintln(os.Stderr, "waitq:", text.Escape(brief(err)))
+	return err
 }
+
+func brief(err error) string { return strings.TrimPrefix(err.Error(), "waitq: ") }
 
 func newRoot() *cli.Command {
 	root := &cli.Command{
@@ -88,6 +94,7 @@ The exit code is CMD's own, 124 when --timeout expires, 128 plus a signal,
 			{Name: "inspect", Build: inspectCommand},
 			{Name: "check", Build: checkCommand},
 			{Name: "rm", Build: rmCommand},
+			{Name: "delete", Build: deleteCommand},
 		}},
 		{Title: "Primitives, which create their segment and object at first use:", Commands: []cli.Sub{
 			{Name: "lock", Build: lockCommand},

@@ -1,168 +1,142 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"strconv"
-
-	"golang.org/x/sys/unix"
+	"time"
 
 	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
-	"github.com/waitq/waitq/cmd/waitq/internal/text"
+	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/mailbox"
 )
 
-// errRetry sends a message to the back of the mailbox, and is no failure of the receiver.
-var errRetry = errors.New("the command failed, and has attempts left")
-
+// receiver is one run of waitq recv.
 type receiver struct {
 	*mailboxPeer
 	count, attempts countFlag
-	status          job.Status // that of the last message to be given up
+	retryDelay      timeoutFlag
+	deadLetter      string
+	asLine, asArg   bool
+
+	command *job.Command
+	dead    *mailbox.Mailbox // nil without --dead-letter
+	retries retries
+	status  job.Status // that of the last message to be given up
 }
 
 func recvCommand() *cli.Command {
-	r := &receiver{attempts: 3}
+	r := &receiver{attempts: 3, retryDelay: timeoutFlag{limit: time.Second, set: true}}
 	cmd := &cli.Command{
 		Use:   "recv SEG NAME [--count N] [flags] [-- CMD...]",
 		Short: "Print a mailbox's messages, or run a command on each",
 		Long: `Print a Mailbox's messages a line each, or run CMD with each on its standard input,
 until the mailbox is stopped and empty. --timeout is for each wait for a message.
 
-A message stays in the mailbox until it is printed or CMD succeeds. After --attempts
-failures it is given up and quoted on standard error, and recv goes on; in the end
-it then exits with CMD's code.`,
+A message stays in the mailbox until it is printed or CMD succeeds. One that fails
+is tried again after --retry-delay, while others go on. After --attempts it is given
+up: quoted on standard error, and moved to any --dead-letter. recv goes on, and in
+the end exits with CMD's code. A fault that is not the message's, such as a broken
+pipe or a CMD that cannot start, uses no attempt: recv stops, with exit code 1.
+
+` + runningHelp,
 		Example: `  waitq recv app jobs --count 1
   waitq recv app jobs --timeout 0          # only what is there already
-  waitq recv app images -- xargs -0 optipng`,
-		Args: func(cmd *cli.Command, args []string) error {
-			switch {
-			case len(args) <= 2 && cmd.Dash() < 2 && cmd.Given("attempts"):
-				return errors.New("--attempts needs -- CMD")
-			case len(args) <= 2 && cmd.Dash() < 2:
-				return objectArgs(cmd, args)
-			case r.nul:
-				return errors.New("--null is for printing, and cannot go with CMD")
-			}
-			return objectAndCommand(cmd, args)
-		},
+  waitq recv app images --arg --dead-letter failed -- optipng --
+  waitq recv app urls --line -- sh -c 'read -r url; curl -fO -- "$url"'`,
+		Args: r.check,
 	}
 	r.mailboxPeer = newMailboxPeer(cmd)
+	r.open = r.openBoth
 	cmd.Var(&r.count, "count", "end after this many messages")
 	cmd.Var(&r.attempts, "attempts", "how often CMD may be tried on one message")
-	cmd.Run = func(args []string) error {
-		handle := r.printer()
-		if len(args) > 2 {
-			command, err := job.Find(args[2:])
-			if err != nil {
-				return err
-			}
-			handle = func(m mailbox.Message) error { return r.attempt(command, m) }
+	cmd.Var(&r.retryDelay, "retry-delay", "how long a message waits for its second attempt; it doubles for each later one")
+	cmd.StringVar(&r.deadLetter, "dead-letter", "NAME", "move a message that is given up to this mailbox")
+	cmd.BoolVar(&r.asLine, "line", "end the message on CMD's standard input with a line feed")
+	cmd.BoolVar(&r.asArg, "arg", "give CMD the message as its last argument, and no input")
+	cmd.Exclusive("line", "arg")
+	untethered := closeFlag(cmd)
+	cmd.Run = func(args []string) (err error) {
+		handle := r.attempt
+		if len(args) == 2 {
+			handle = r.printer()
+		} else if r.command, err = job.Find(args[2:]); err != nil {
+			return err
+		} else {
+			r.command.Untethered = *untethered
 		}
 		return r.join(args, func() error { return r.receive(handle) })
 	}
 	return cmd
 }
 
-func (r *receiver) receive(handle func(mailbox.Message) error) error {
-	if err := r.open(); err != nil {
+func (r *receiver) check(cmd *cli.Command, args []string) error {
+	if len(args) <= 2 && cmd.Dash() < 2 {
+		for _, flag := range []string{"attempts", "retry-delay", "dead-letter", "line", "arg", "close"} {
+			if cmd.Given(flag) {
+				return fmt.Errorf("--%s needs -- CMD", flag)
+			}
+		}
+		return objectArgs(cmd, args)
+	}
+	if r.nul {
+		return errors.New("--null is for printing, and cannot go with CMD")
+	}
+	if err := objectAndCommand(cmd, args); err != nil || !cmd.Given("dead-letter") {
 		return err
 	}
+	if n := len(r.deadLetter); n == 0 || n > layout.MaxName {
+		return fmt.Errorf("--dead-letter has %d bytes, and must have 1 to %d", n, layout.MaxName)
+	}
+	if r.deadLetter == args[1] {
+		return errors.New("--dead-letter must name another mailbox")
+	}
+	return nil
+}
+
+// A handler says whether it has finished with a message, for better or worse. If not, and
+// there is no error, it has kept the message for a retry. After an error the message goes back.
+type handler func(*loan) (finished bool, err error)
+
+func (r *receiver) receive(handle handler) error {
+	defer r.retries.handBack()
 	for done := countFlag(0); r.count == 0 || done < r.count; {
-		switch err := r.wait("a message in mailbox", nil, func(ctx context.Context) error { return r.box.Process(ctx, handle) }); {
-		case err == nil:
-			done++
-		case errors.Is(err, mailbox.ErrStopped):
-			return exitWith(r.status)
-		case !errors.Is(err, errRetry):
+		m, err := r.next()
+		if errors.Is(err, mailbox.ErrStopped) {
+			break
+		} else if err != nil {
 			return err
+		}
+		finished, err := handle(m)
+		if r.restartTimeout(); err != nil {
+			m.giveBack()
+			return err
+		}
+		if finished {
+			if err := m.finish(); err != nil {
+				return err
+			}
+			done++
 		}
 	}
 	return exitWith(r.status)
 }
 
-// printer returns a handler that prints each message in one write, so that receivers can share a file.
-func (r *receiver) printer() func(mailbox.Message) error {
-	_, err := unix.IoctlGetTermios(unix.Stdout, unix.TCGETS)
-	terminal, closed := err == nil, stdoutWasClosed()
-	end := byte('\n')
-	if r.nul {
-		end = 0
-	}
-	return func(m mailbox.Message) error {
-		line := bytes.Clone(m.Body) // an interrupted write may outlive the handler
-		if terminal {
-			line = []byte(text.Escape(string(line)))
-		}
-		err := errStdoutClosed
-		if !closed {
-			err = job.Await(r.job.Context(), func() error {
-				_, err := os.Stdout.Write(append(line, end))
-				return err
-			})
-		}
-		if err != nil {
-			return fmt.Errorf("cannot print a message, which stays in mailbox %q: %w", r.name, err)
-		}
-		return nil
-	}
-}
-
-var errStdoutClosed = errors.New("standard output is closed (to discard messages, add -- true)")
-
-// stdoutWasClosed sees through Go's runtime, which opens /dev/null for
-// reading and writing in place of a closed descriptor. A shell's >/dev/null only writes.
-func stdoutWasClosed() bool {
-	out, outErr := os.Stdout.Stat()
-	null, nullErr := os.Stat(os.DevNull)
-	flags, _ := unix.FcntlInt(uintptr(unix.Stdout), unix.F_GETFL, 0)
-	return outErr == nil && nullErr == nil && os.SameFile(out, null) && flags&unix.O_ACCMODE == unix.O_RDWR
-}
-
-// attempt runs the command on a message. It returns nil if the message is finished with, for better or worse.
-func (r *receiver) attempt(command *job.Command, m mailbox.Message) error {
-	if m.Attempt > int(r.attempts) { // this bounds a message that takes its receiver down with it
-		r.giveUp(m, m.Attempt-1, statusFailure, "the last was cut short")
-		return nil
-	}
-	input, err := fileOf(m.Body)
-	if err != nil {
+// next waits for a message. --timeout counts only from when this receiver has no retry to come.
+func (r *receiver) next() (m *loan, err error) {
+	take := func(ctx context.Context) (err error) {
+		m, err = borrow(ctx, r.box)
 		return err
 	}
-	defer input.Close()
-	command.Stdin = input
-	outcome, err := r.job.Run(command)
-	switch {
-	case err != nil || outcome.Status == 0:
-		return err
-	case r.job.Context().Err() != nil:
-		return context.Cause(r.job.Context())
-	case m.Attempt < int(r.attempts):
-		return errRetry
+	if due := r.retries.last; time.Now().Before(due) {
+		ctx, cancel := context.WithDeadline(r.job.Context(), due)
+		defer cancel()
+		if err := take(ctx); !expired(err) {
+			return m, r.explain("", err)
+		}
 	}
-	r.giveUp(m, m.Attempt, outcome.Status, "exit code "+strconv.Itoa(int(outcome.Status)))
-	return nil
-}
-
-func (r *receiver) giveUp(m mailbox.Message, attempts int, status job.Status, why string) {
-	r.status = status
-	complain(fmt.Errorf("gave up after attempt %d (%s) on this message in mailbox %q: %q", attempts, why, r.name, m.Body))
-}
-
-// fileOf returns a file that holds body. Unlike a pipe it needs no feeding, whether or not the command reads it.
-func fileOf(body []byte) (*os.File, error) {
-	fd, err := unix.MemfdCreate("waitq-message", unix.MFD_CLOEXEC)
-	if err != nil {
-		return nil, os.NewSyscallError("memfd_create", err)
-	}
-	f := os.NewFile(uintptr(fd), "the message")
-	if _, err := f.WriteAt(body, 0); err != nil {
-		_ = f.Close()
-		return nil, err
-	}
-	return f, nil
+	r.retries.held.Wait()
+	err = r.waitAgain(wanted{what: fmt.Sprintf("a message in mailbox %q", r.name), block: take})
+	return m, err
 }

@@ -9,7 +9,6 @@ import (
 
 	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
-	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/mailbox"
 )
 
@@ -25,21 +24,10 @@ without its LF or CRLF. It waits while the mailbox is full; --timeout is for eac
 	}
 	p := newMailboxPeer(cmd)
 	cmd.Run = p.action(func(messages []string) error {
-		if err := p.open(); err != nil {
-			return err
-		}
-		mem, err := p.seg.Lookup(string(shape.KindMailbox), p.name)
-		if err != nil {
-			return err
-		}
-		shared, err := shape.MailboxIn(mem)
-		if err != nil {
-			return err
-		}
 		if len(messages) > 0 {
-			return p.sendArguments(messages, shared.MaxSize)
+			return p.sendArguments(messages, p.size.MaxSize)
 		}
-		return p.sendInput(shared.MaxSize)
+		return p.sendInput(p.size.MaxSize)
 	})
 	return cmd
 }
@@ -75,7 +63,10 @@ func (p *mailboxPeer) sendInput(maxSize int) error {
 }
 
 func (p *mailboxPeer) send(message []byte) error {
-	err := p.wait("room in mailbox", nil, func(ctx context.Context) error { return p.box.Send(ctx, message) })
+	err := p.waitAgain(wanted{
+		what:  fmt.Sprintf("room in mailbox %q", p.name),
+		block: func(ctx context.Context) error { return p.box.Send(ctx, message) },
+	})
 	if errors.Is(err, mailbox.ErrStopped) {
 		return fmt.Errorf("mailbox %q is stopped", p.name)
 	}

@@ -1,10 +1,31 @@
 package main
 
 import (
+	"context"
+	"fmt"
+
 	"github.com/waitq/waitq/cmd/waitq/internal/cli"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/shmsync"
 )
+
+// completionPeer is what wait and complete have in common.
+type completionPeer struct {
+	*peer
+	completion *shmsync.Completion
+	shared     *shape.Completion
+}
+
+func newCompletionPeer(base *peer) *completionPeer {
+	p := &completionPeer{peer: base}
+	p.open = func() (err error) {
+		if p.completion, err = shmsync.OpenCompletion(p.seg, p.name); err == nil {
+			p.shared, err = lookUp[shape.Completion](base, shape.KindCompletion)
+		}
+		return err
+	}
+	return p
+}
 
 func waitCommand() *cli.Command {
 	cmd := &cli.Command{
@@ -15,39 +36,63 @@ func waitCommand() *cli.Command {
 		Args:    onlyObject,
 		Suggest: suggestObject(shape.KindCompletion),
 	}
-	p := newWaitingPeer(cmd)
+	p := newCompletionPeer(newWaitingPeer(cmd))
 	cmd.Run = p.action(func([]string) error {
-		c, err := shmsync.OpenCompletion(p.seg, p.name)
-		if err != nil {
-			return err
-		}
-		return p.wait("completion", c.TryWait, c.Wait)
+		era := p.era()
+		return p.wait(wanted{
+			what:  fmt.Sprintf("completion %q", p.name),
+			try:   func() bool { return p.completion.TryWait() },
+			block: func(ctx context.Context) error { return p.awaitSince(ctx, era) },
+		})
 	})
 	return cmd
 }
 
+func (p *completionPeer) era() shape.Done { return p.shared.Done.Load() & shape.DoneEra }
+
+// awaitSince also passes by a --all that came, and was reset, while the peer waited outside the segment.
+// It looks for one when Wait is about to sleep, since Wait itself sees any that is later.
+func (p *completionPeer) awaitSince(ctx context.Context, era shape.Done) error {
+	inner, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	missed := false
+	err := p.completion.Wait(beforeSleep(ctx, func() context.Context {
+		if missed = p.era() != era; missed {
+			cancel()
+			return inner
+		}
+		return ctx
+	}))
+	if missed {
+		return nil
+	}
+	return err
+}
+
 func completeCommand() *cli.Command {
 	cmd := &cli.Command{
-		Use:   "complete SEG NAME [--all] [flags]",
+		Use:   "complete SEG NAME [--all|--reset] [flags]",
 		Short: "Let one wait through, or all",
 		Long:  `Complete a Completion, which lets one "waitq wait" through, now or later.`,
 		Example: `  waitq complete app job-done
-  ./start-server && waitq complete app ready --all`,
+  waitq complete app ready --reset; ./start-server && waitq complete app ready --all`,
 		Args:    onlyObject,
 		Suggest: suggestObject(shape.KindCompletion),
 	}
-	p := newPeer(cmd)
-	all := cmd.Bool("all", "let every wait through, now and later")
+	p := newCompletionPeer(newPeer(cmd))
+	all := cmd.Bool("all", "let every wait through, now and until --reset")
+	reset := cmd.Bool("reset", "arm it again: forget --all, and each complete that no wait has used")
+	cmd.Exclusive("all", "reset")
 	cmd.Run = p.action(func([]string) error {
-		c, err := shmsync.OpenCompletion(p.seg, p.name)
 		switch {
-		case err != nil:
 		case *all:
-			c.CompleteAll()
+			p.completion.CompleteAll()
+		case *reset:
+			p.completion.Reset()
 		default:
-			c.Complete()
+			p.completion.Complete()
 		}
-		return err
+		return nil
 	})
 	return cmd
 }

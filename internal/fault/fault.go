@@ -17,6 +17,16 @@ var (
 	ErrInUse          = errors.New("in use")
 )
 
+// ErrPassing is matched by a refusal that other peers will end, if they go on or leave. The root does not export it.
+var ErrPassing = errors.New("a passing shortage")
+
+type passing struct{ error }
+
+func (p passing) Unwrap() []error { return []error{p.error, ErrPassing} }
+
+// Passing returns err as an ErrPassing, with the same text.
+func Passing(err error) error { return passing{err} }
+
 type closed struct{}
 
 func (closed) Error() string        { return "waitq: the segment is closed" }

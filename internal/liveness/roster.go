@@ -21,7 +21,7 @@ import (
 )
 
 // ErrFull is the ErrNoSpace that retiring dead peers may cure.
-var ErrFull = fault.NoSpacef("it already has %d peers", layout.MaxPeers)
+var ErrFull = fault.Passing(fault.NoSpacef("it already has %d peers", layout.MaxPeers))
 
 // Roster is the peers of one segment.
 type Roster struct {

@@ -46,7 +46,7 @@ type Slot struct {
 	Mover    PeerWord // who last began to list it
 	From     waitq.PeerID
 	Length   uint64
-	Attempts uint64 // how many handlers the message has been given to
+	Attempts uint64 // how many of its deliveries to handlers have counted
 	_        [24]byte
 }
 

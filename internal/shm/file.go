@@ -17,8 +17,8 @@ import (
 
 // File is an open segment file whose header is sound.
 type File struct {
-	// Locks is the description that holds this peer's locks. It is never mapped or duplicated,
-	// because either would keep the locks after the peer's death.
+	// Locks is the description that holds this peer's locks. The library never maps or duplicates it, because
+	// either would keep the locks after the peer's death. The command passes it on for just that reason.
 	Locks *os.File
 
 	data     *os.File

@@ -50,8 +50,24 @@ func (s *Store) unrecordedUser() layout.PeerID {
 	return 0
 }
 
+// Users returns how many slots have an object open that this peer has, or zero if it cannot tell.
+func (s *Store) Users(text string) (n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if o := s.open[name{text: text}]; o != nil {
+		s.Report(s.heap.Update(func(t *txn.Tx) {
+			n = 0
+			directory.EachUser(t, o.Ref, func(int) bool { n++; return true })
+		}))
+	}
+	return n
+}
+
 // Delete takes a name away, and frees its object.
-func (s *Store) Delete(text string) error {
+func (s *Store) Delete(text string) error { return s.DeleteIf(text, nil) }
+
+// DeleteIf is Delete for an object that accept, unless it is nil, accepts at the moment of deletion. It opens nothing.
+func (s *Store) DeleteIf(text string, accept Accept) error {
 	deskless := s.enrol()
 	if deskless != nil && !errors.Is(deskless, fault.ErrNoSpace) {
 		return deskless
@@ -67,6 +83,14 @@ func (s *Store) Delete(text string) error {
 			if p, doomed = directory.Search(t, text, false), 0; p.Object == 0 {
 				t.Fail(fs.ErrNotExist)
 				return
+			}
+			if accept != nil {
+				if info := p.Describe(t, text); t.OK() {
+					t.Fail(accept(&info))
+				}
+				if !t.OK() {
+					return
+				}
 			}
 			u = s.userOf(t, p.Object)
 			if everything = u.live == 0 && p.Class == layout.Lasting; everything {

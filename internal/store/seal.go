@@ -127,6 +127,10 @@ func (s *Store) refuseElders() error {
 		if absent() || s.dead(seat.Peer()) || seat != layout.Seat(seat.Peer()) && sleep.Poll(deadline.Sub(clock.Now()), absent) {
 			continue
 		}
+		if seat != layout.Seat(seat.Peer()) {
+			return fault.Passing(fault.InUsef("%s is joining or leaving, and may be of an earlier release; try again when it has finished",
+				s.describe(seat.Peer())))
+		}
 		return fault.InUsef("%s is of an earlier release, which cannot share a segment whose objects end; let it exit, or upgrade it",
 			s.describe(seat.Peer()))
 	}
@@ -194,7 +198,8 @@ func (s *Store) awaitBuilders() error {
 		id := layout.PeerID(h.Seats[slot].Load())
 		idle := func() bool { return h.Lives[slot].Building().Load() == 0 || !h.Alive(id) }
 		if !sleep.Poll(deadline.Sub(clock.Now()), idle) && !s.host.Gone(id) {
-			return fault.InUsef("%s has been creating an object since before anything was deleted here; try again when it has finished", s.describe(id))
+			return fault.Passing(fault.InUsef(
+				"%s has been creating an object since before anything was deleted here; try again when it has finished", s.describe(id)))
 		}
 	}
 	return nil

@@ -71,6 +71,9 @@ func (s *Store) Begin() {
 // Label returns how errors name the segment.
 func (s *Store) Label() string { return s.view.Label }
 
+// File returns the peer's file.
+func (s *Store) File() *shm.File { return s.host.File }
+
 // Mem returns the callers' mapping.
 func (s *Store) Mem() *shm.Mapping { return s.mem }
 

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/futex"
 	"github.com/waitq/waitq/internal/heap"
 	"github.com/waitq/waitq/internal/killpoint"
@@ -106,6 +107,9 @@ func (w *Watcher) takeSeat() (*layout.Card, error) {
 	card, err := liveness.Introduce(w.callers.Mem, w.Heap, id)
 	if err != nil {
 		w.retire(id, exitByClose)
+	}
+	if errors.Is(err, fault.ErrNoSpace) && id.Slot() > 0 { // a lower slot has a card to pass on
+		err = fault.Passing(err)
 	}
 	return card, err
 }

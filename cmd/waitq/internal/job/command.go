@@ -1,95 +1,103 @@
 package job
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
-	"runtime"
+	"slices"
+	"strings"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
-// Status is an exit code, as a shell reports it.
-type Status int
+const (
+	// Shell runs a program that has no #! line.
+	Shell = "/bin/sh"
+	// defaultPath is glibc's, for an environment without PATH.
+	defaultPath = "/bin:/usr/bin"
+)
 
-// StatusOf returns the status of a process that a signal ended.
-func StatusOf(s syscall.Signal) Status { return 128 + Status(s) }
+var errNotInPath = errors.New("executable file not found in $PATH")
 
-// Outcome is how a command ended.
-type Outcome struct {
-	Status Status
-	Signal syscall.Signal // what killed it, or zero if it exited
-}
-
-// Command is a program that has been found, with its arguments.
+// Command is a program that has been found, with its arguments. It inherits this process's descriptors.
 type Command struct {
+	Args  []string
 	Env   []string
-	Stdin *os.File
+	Stdin *os.File // in place of this process's, if it is not nil
 
-	path string
-	args []string
+	// Hold is the description whose locks keep this process's peer alive. They last until the command's processes have ended.
+	Hold *os.File
+	// Untethered leaves that to the keeper alone, and gives the command no descriptor for it.
+	Untethered bool
+
+	paths []string // to try in turn
 }
 
-// Find looks for args[0] as a shell would. The command has this process's environment and files.
+// Find looks for args[0] as execvp does.
 func Find(args []string) (*Command, error) {
-	path, err := exec.LookPath(args[0])
-	if err != nil {
-		return nil, cannotRun(args[0], err)
+	c := &Command{Args: args, Env: os.Environ(), paths: candidates(args[0])}
+	cause := errNotInPath
+	for ; len(c.paths) > 0; c.paths = c.paths[1:] {
+		err := executable(c.paths[0])
+		if err == nil {
+			return c, nil
+		}
+		if strings.Contains(args[0], "/") || errors.Is(err, unix.EACCES) {
+			cause = err
+		}
 	}
-	return &Command{Env: os.Environ(), Stdin: os.Stdin, path: path, args: args}, nil
+	return nil, c.cannotRun(cause)
 }
 
-func cannotRun(name string, err error) error {
-	for errors.Unwrap(err) != nil { // the wrappers only repeat the name
-		err = errors.Unwrap(err)
+func candidates(name string) (paths []string) {
+	if name == "" {
+		return nil
 	}
-	return fmt.Errorf("cannot run %q: %w", name, err)
+	if strings.Contains(name, "/") {
+		return []string{name}
+	}
+	search, ok := os.LookupEnv("PATH")
+	if !ok {
+		search = defaultPath
+	}
+	for dir := range strings.SplitSeq(search, ":") {
+		if dir != "" { // which is the working directory
+			dir += "/"
+		}
+		paths = append(paths, dir+name)
+	}
+	return paths
 }
 
-// Run runs a command to its end, and passes signals on to it. The kernel kills it if this process
-// dies. An error means that it did not start, which it does not once the job's context has ended.
-func (j *Job) Run(c *Command) (Outcome, error) {
-	// Pdeathsig follows the thread that forked, so that thread must outlive the command.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	child, err := j.start(c)
-	if err != nil {
-		return Outcome{}, err
+func executable(path string) error {
+	var st unix.Stat_t
+	switch err := unix.Stat(path, &st); {
+	case err != nil:
+		return err
+	case st.Mode&unix.S_IFMT == unix.S_IFDIR:
+		return unix.EISDIR
+	case st.Mode&unix.S_IFMT != unix.S_IFREG:
+		return unix.EACCES
 	}
-	state, err := child.Wait()
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	j.child = nil
-	if err != nil {
-		return Outcome{}, err
-	}
-	status := state.Sys().(syscall.WaitStatus)
-	if !status.Signaled() {
-		return Outcome{Status: Status(status.ExitStatus())}, nil
-	}
-	// A command is often dead of a Ctrl-C before this process's own copy has been routed.
-	if status.Signal() == syscall.SIGINT && j.ctx.Err() == nil && inForeground() {
-		ctrlC.Store(true)
-		j.cancel(Interrupt{syscall.SIGINT})
-	}
-	return Outcome{Status: StatusOf(status.Signal()), Signal: status.Signal()}, nil
+	return unix.Faccessat(unix.AT_FDCWD, path, unix.X_OK, unix.AT_EACCESS)
 }
 
-// start holds the mutex, so that a signal either prevents the command or reaches it.
-func (j *Job) start(c *Command) (_ *os.Process, err error) {
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if err := context.Cause(j.ctx); err != nil {
-		return nil, err
+// With returns a copy of the command that has one more argument.
+func (c *Command) With(arg string) *Command {
+	longer := *c
+	longer.Args = append(slices.Clip(c.Args), arg)
+	return &longer
+}
+
+func (c *Command) cannotRun(cause error) error {
+	return fmt.Errorf("cannot run %q: %w", c.Args[0], cause)
+}
+
+// startError explains why the keeper could not start the command.
+func (c *Command) startError(errno syscall.Errno) error {
+	if errno == unix.ENOENT && executable(c.paths[0]) == nil {
+		return c.cannotRun(fmt.Errorf("its interpreter, such as that of a #! line, is missing: %w", errno))
 	}
-	j.child, err = os.StartProcess(c.path, c.args, &os.ProcAttr{
-		Env:   c.Env,
-		Files: []*os.File{c.Stdin, os.Stdout, os.Stderr},
-		Sys:   &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL},
-	})
-	if err != nil {
-		return nil, cannotRun(c.args[0], err)
-	}
-	return j.child, nil
+	return c.cannotRun(errno)
 }

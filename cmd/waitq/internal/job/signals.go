@@ -19,6 +19,12 @@ var (
 	passing = []syscall.Signal{unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGWINCH}
 )
 
+// A notice is a signal's number, and the flag typed.
+type notice byte
+
+// typed says that the signal is a key's, which the terminal has sent to its whole foreground group.
+const typed notice = 0x80
+
 // Interrupt is the cause with which a signal ends a job's context.
 type Interrupt struct{ Signal syscall.Signal }
 
@@ -26,55 +32,75 @@ func (i Interrupt) Error() string { return "interrupted by " + unix.SignalName(i
 
 // Job receives this process's signals.
 type Job struct {
-	ctx    context.Context
-	cancel context.CancelCauseFunc
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+	notices int // a pipe of them
 
-	mu    sync.Mutex
-	child *os.Process // nil unless a command is running
+	mu     sync.Mutex
+	keeper *keeper        // nil unless a command is running
+	key    syscall.Signal // the last that was typed
 }
 
 // Start takes over the signals for the rest of the process's life. One that would have killed
 // it ends the job's context instead, with an [Interrupt]. Call it once at most.
-func Start() *Job {
-	j := new(Job)
-	j.ctx, j.cancel = context.WithCancelCause(context.Background())
-	signals := make(chan os.Signal, 16)
-	for _, s := range slices.Concat(ending, passing) {
-		if signal.Ignored(s) { // under nohup, the command must inherit that
-			continue
-		}
-		if signal.Notify(signals, s); slices.Contains(keys, s) {
-			watchSender(s)
-		}
+func Start() (*Job, error) {
+	var pipe [2]int
+	if err := unix.Pipe2(pipe[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
+		return nil, os.NewSyscallError("pipe2", err)
 	}
-	// A write to a broken pipe now fails. Ignoring the signal would do that too, but for the command as well.
-	signal.Notify(make(chan os.Signal, 1), unix.SIGPIPE)
+	conn, err := os.NewFile(uintptr(pipe[0]), "signals").SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	j := &Job{notices: pipe[0]}
+	j.ctx, j.cancel = context.WithCancelCause(context.Background())
+	// Under nohup, the command must inherit what is ignored.
+	heeded := slices.DeleteFunc(slices.Concat(ending, passing), func(s syscall.Signal) bool { return signal.Ignored(s) })
+	catch(pipe[1], append(heeded, unix.SIGCHLD))
+	signal.Ignore(unix.SIGPIPE) // a write to a broken pipe now fails
 	go func() {
-		for s := range signals {
-			j.route(s.(syscall.Signal))
-		}
+		_ = conn.Read(func(uintptr) (done bool) {
+			j.mu.Lock()
+			defer j.mu.Unlock()
+			j.drain()
+			return false
+		})
 	}()
-	return j
+	current = j
+	return j, nil
 }
 
 // Context returns the context that a signal ends.
 func (j *Job) Context() context.Context { return j.ctx }
 
-func (j *Job) route(s syscall.Signal) {
-	wholeGroup := slices.Contains(keys, s) && typed(s)
-	if wholeGroup && s == unix.SIGINT {
-		ctrlC.Store(true)
+// drain routes the signals that have been caught. It needs the mutex.
+func (j *Job) drain() {
+	var caught [32]byte
+	for n := len(caught); n == len(caught); {
+		n, _ = unix.Read(j.notices, caught[:])
+		for _, b := range caught[:max(n, 0)] {
+			j.route(notice(b))
+		}
 	}
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if slices.Contains(ending, s) || j.child == nil && s != unix.SIGWINCH {
-		j.cancel(Interrupt{s})
-	}
-	if j.child == nil {
+}
+
+func (j *Job) route(n notice) {
+	s := syscall.Signal(n &^ typed)
+	if s == unix.SIGCHLD {
+		if j.keeper != nil {
+			j.keeper.resume()
+		}
 		return
 	}
-	// Many programs take a second Ctrl-C as the order to skip their clean-up.
-	if group, _ := unix.Getpgid(j.child.Pid); !wholeGroup || group != unix.Getpgrp() {
-		_ = j.child.Signal(s) // it may have just ended
+	if n&typed != 0 && slices.Contains(keys, s) && inForeground() {
+		j.key = s
+	} else {
+		n &^= typed
+	}
+	if slices.Contains(ending, s) || j.keeper == nil && s != unix.SIGWINCH {
+		j.cancel(Interrupt{s})
+	}
+	if j.keeper != nil {
+		j.keeper.tell(n)
 	}
 }

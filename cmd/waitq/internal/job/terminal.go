@@ -2,9 +2,7 @@ package job
 
 import (
 	"os"
-	"os/signal"
 	"runtime"
-	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -13,8 +11,8 @@ import (
 // keys are the signals that a terminal sends to every process of its foreground group.
 var keys = []syscall.Signal{unix.SIGINT, unix.SIGQUIT}
 
-// ctrlC says that it has been typed.
-var ctrlC atomic.Bool
+// current is the process's job, if it has started one.
+var current *Job
 
 // inForeground says whether this process has a terminal, and gets its signals.
 func inForeground() bool {
@@ -30,10 +28,19 @@ func inForeground() bool {
 // Exit ends the process. If Ctrl-C ended its job it dies of that
 // signal, because a shell goes on with its script after any plain exit.
 func Exit(status Status) {
-	if status == StatusOf(unix.SIGINT) && ctrlC.Load() {
-		runtime.LockOSThread()
-		signal.Reset(unix.SIGINT)
-		_ = unix.Tgkill(unix.Getpid(), unix.Gettid(), unix.SIGINT) // or else the status will do
+	if status == StatusOf(unix.SIGINT) && current != nil {
+		current.mu.Lock()
+		if current.key == unix.SIGINT {
+			die(unix.SIGINT)
+		}
 	}
 	os.Exit(int(status))
+}
+
+// die ends the process by a signal or, if it is a PID namespace's first, with that status.
+func die(s syscall.Signal) {
+	runtime.LockOSThread()
+	swapAction(s, &defaultAction, nil)
+	_ = unix.Tgkill(unix.Getpid(), unix.Gettid(), s)
+	os.Exit(int(StatusOf(s)))
 }

@@ -1,0 +1,85 @@
+package job
+
+import (
+	"context"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// Grace is how long the processes that outlive a command which was cut short have to end, before they are killed.
+const Grace = 5 * time.Second
+
+// Status is an exit code, as a shell reports it.
+type Status int
+
+// StatusOf returns the status of a process that a signal ended.
+func StatusOf(s syscall.Signal) Status { return 128 + Status(s) }
+
+// Outcome is how a command ended.
+type Outcome struct {
+	Status Status
+	Signal syscall.Signal // what killed it, or zero if it exited
+}
+
+func outcomeOf(status syscall.WaitStatus) Outcome {
+	if status.Signaled() {
+		return Outcome{Status: StatusOf(status.Signal()), Signal: status.Signal()}
+	}
+	return Outcome{Status: Status(status.ExitStatus())}
+}
+
+// Run runs a command to its end, and passes signals on to it. An error means that it did not start, which it does not
+// once the job's context has ended.
+//
+// The command is cut short if a signal kills it, or the job's context ends while it runs. Run then returns only when all
+// the processes that it started have ended too. If this process is killed, its keeper kills them, and keeps c.Hold until then.
+func (j *Job) Run(c *Command) (Outcome, error) {
+	k, err := j.start(c)
+	if err != nil {
+		return Outcome{}, err
+	}
+	r, alive := k.await()
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if !alive { // a command that kills its parent means waitq
+		k.finish()
+		die(unix.SIGKILL)
+	}
+	j.drain() // what ended the command may have come for this process too, and not have been routed yet
+	j.keeper = nil
+	if r.event == failed {
+		k.finish()
+		return Outcome{}, c.startError(syscall.Errno(r.value))
+	}
+	outcome := outcomeOf(syscall.WaitStatus(r.value))
+	// A Ctrl-C can kill the command before any thread of this process has run its handler.
+	if outcome.Signal == unix.SIGINT && j.ctx.Err() == nil && inForeground() {
+		j.key = unix.SIGINT
+		j.cancel(Interrupt{unix.SIGINT})
+	}
+	if r.event == outlived {
+		if outcome.Signal == 0 && j.ctx.Err() == nil {
+			k.dismiss()
+		} else {
+			askToEnd(k.pid, j.key)
+			k.linger(Grace)
+		}
+	}
+	k.finish()
+	return outcome, nil
+}
+
+// start holds the mutex, so that a signal either prevents the command or reaches it.
+func (j *Job) start(c *Command) (_ *keeper, err error) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if j.drain(); j.ctx.Err() != nil {
+		return nil, context.Cause(j.ctx)
+	}
+	if j.keeper, err = startKeeper(c); err != nil {
+		return nil, c.cannotRun(err)
+	}
+	return j.keeper, nil
+}

@@ -1,0 +1,110 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/waitq/waitq/cmd/waitq/internal/job"
+)
+
+// What a shell, env and the dynamic loader exit with when they cannot start a program.
+const statusCannotExecute, statusNotFound job.Status = 126, 127
+
+// attempt runs the command on a message, which is blamed only while that runs, and if it then fails for no other reason.
+func (r *receiver) attempt(m *loan) (finished bool, err error) {
+	if m.Attempt > int(r.attempts) { // this bounds a message that takes its receiver down with it
+		return r.giveUp(m, m.Attempt-1, statusFailure, "the last was cut short")
+	}
+	command, body := r.command, m.Body
+	if r.asArg {
+		if bytes.IndexByte(body, 0) >= 0 {
+			return r.giveUp(m, m.Attempt, statusFailure, "an argument cannot hold a NUL")
+		}
+		command, body = command.With(string(body)), nil
+	} else if r.asLine {
+		body = append(bytes.Clone(body), '\n')
+	}
+	var outcome job.Outcome
+	var unread bool
+	err = r.outlast(func() (err error) {
+		if command.Stdin, err = fileOf(body); err != nil {
+			return err
+		}
+		defer command.Stdin.Close()
+		m.Blame(true)
+		if outcome, err = r.run(command); err != nil {
+			m.Blame(false)
+		}
+		unread = outcome.Status != 0 && !r.asArg && !wasRead(command.Stdin)
+		return err
+	})
+	switch {
+	case r.asArg && errors.Is(err, unix.E2BIG):
+		return r.giveUp(m, m.Attempt, statusFailure, "it is too long for an argument")
+	case err != nil || outcome.Status == 0:
+		return true, err
+	}
+	why := "exit code " + strconv.Itoa(int(outcome.Status))
+	if excuse := r.excuse(outcome.Status, unread); excuse != nil {
+		m.Blame(false)
+		return false, fmt.Errorf("stopped after %s, and the message stays in mailbox %q: %w", why, r.name, excuse)
+	}
+	if m.Attempt < int(r.attempts) {
+		r.retries.add(m, delayAfter(m.Attempt, r.retryDelay.limit))
+		return false, nil
+	}
+	return r.giveUp(m, m.Attempt, outcome.Status, why)
+}
+
+// excuse returns what would have made the command fail on any message, or nil.
+func (r *receiver) excuse(status job.Status, unread bool) error {
+	if unread && (status == statusCannotExecute || status == statusNotFound) {
+		return cmp.Or(context.Cause(r.job.Context()), fmt.Errorf("%q could not start a program, and never read its input", r.command.Args[0]))
+	}
+	return cmp.Or(context.Cause(r.job.Context()), blocked(unix.Stdout, "standard output"), blocked(unix.Stderr, "standard error"))
+}
+
+// blocked returns why nothing can be written to a descriptor, or nil.
+func blocked(fd int, name string) error {
+	polled := []unix.PollFd{{Fd: int32(fd)}}
+	_, _ = unix.Poll(polled, 0) // it looks before it heeds a signal
+	var st unix.Stat_t
+	var space unix.Statfs_t
+	switch _ = unix.Fstat(fd, &st); {
+	case polled[0].Revents&(unix.POLLERR|unix.POLLHUP) != 0:
+		return fmt.Errorf("%s: %w", name, unix.EPIPE)
+	case st.Mode&unix.S_IFMT == unix.S_IFCHR && uint64(st.Rdev) == unix.Mkdev(1, 7), //nolint:unconvert // /dev/full; MIPS has 32 bits
+		st.Mode&unix.S_IFMT == unix.S_IFREG && unix.Fstatfs(fd, &space) == nil && space.Blocks > 0 && space.Bavail == 0:
+		return fmt.Errorf("%s: %w", name, unix.ENOSPC)
+	}
+	return nil
+}
+
+// fileOf returns a file that holds body. Unlike a pipe it needs no feeding, whether or not the command reads it.
+func fileOf(body []byte) (*os.File, error) {
+	fd, err := unix.MemfdCreate("waitq-message", unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, os.NewSyscallError("memfd_create", err)
+	}
+	f := os.NewFile(uintptr(fd), "the message")
+	if _, err := f.WriteAt(body, 0); err != nil {
+		_ = f.Close()
+		return nil, err
+	}
+	_ = unix.Futimes(fd, make([]unix.Timeval, 2)) // or else it counts as read
+	return f, nil
+}
+
+// wasRead looks at the time of access as well as the offset, which a read through /dev/stdin does not move.
+func wasRead(f *os.File) bool {
+	var st unix.Stat_t
+	offset, err := unix.Seek(int(f.Fd()), 0, unix.SEEK_CUR)
+	return err != nil || offset != 0 || unix.Fstat(int(f.Fd()), &st) != nil || st.Atim.Sec != 0
+}
