@@ -20,29 +20,41 @@ import (
 const watchInterval = time.Second
 
 type inspector struct {
-	json, watch bool
-	timeout     timeoutFlag
+	segment, object string // object is empty for all
+	json, watch     bool
+	timeout         timeoutFlag
 }
 
 func inspectCommand() *cli.Command {
 	var in inspector
 	cmd := &cli.Command{
-		Use:   "inspect SEG [--json] [--watch]",
+		Use:   "inspect SEG [NAME] [--json] [--watch]",
 		Short: "Show a segment's peers, holders and waiters, and any deadlock",
 		Long: `Show each peer of a segment, and each object with its users, holders and waiters,
-or a lock table's keys. Holders that are stopped or dead come first, with cycles
-of peers that wait for each other's locks. It only reads, so it never blocks on
-or disturbs a segment.`,
+or a lock table's keys. Holders that are stopped, ending or dead come first, with
+cycles of peers that wait for each other's locks. With NAME it shows only that
+object, the deadlocks through it and the peers that have a part in either.
+
+It only reads, so it never disturbs a segment. It waits only for a killed peer
+whose job is still ending, and for 0.5 s at most.`,
 		Example: `  waitq inspect app
-  waitq inspect app --watch
+  waitq inspect app db --watch
   waitq inspect app --json | jq .cycles`,
-		Args:    oneSegment,
-		Suggest: suggestSegment,
-		Run: func(args []string) error {
-			if in.watch {
-				return in.keepShowing(args[0])
+		Args: func(cmd *cli.Command, args []string) error {
+			if len(args) < 2 {
+				return oneSegment(cmd, args)
 			}
-			return in.show(args[0])
+			return onlyObject(cmd, args)
+		},
+		Suggest: suggestAnyObject,
+		Run: func(args []string) error {
+			if in.segment = args[0]; len(args) > 1 {
+				in.object = args[1]
+			}
+			if in.watch {
+				return in.keepShowing()
+			}
+			return in.show()
 		},
 	}
 	cmd.BoolVar(&in.json, "json", "print JSON, a line for each report")
@@ -51,10 +63,17 @@ or disturbs a segment.`,
 	return cmd
 }
 
-func (in *inspector) show(name string) error {
-	r, err := report.Inspect(name)
+func (in *inspector) read() (*report.Report, error) {
+	if in.object == "" {
+		return report.Inspect(in.segment)
+	}
+	return report.InspectObject(in.segment, in.object)
+}
+
+func (in *inspector) show() error {
+	r, err := in.read()
 	if err != nil {
-		return segmentError(name, err)
+		return segmentError(in.segment, err)
 	}
 	if in.json {
 		return text.JSON(os.Stdout, r)
@@ -69,7 +88,7 @@ func (in *inspector) show(name string) error {
 	return err
 }
 
-func (in *inspector) keepShowing(name string) error {
+func (in *inspector) keepShowing() error {
 	j, err := job.Start()
 	if err != nil {
 		return err
@@ -85,7 +104,7 @@ func (in *inspector) keepShowing(name string) error {
 		fmt.Print(strings.Repeat("\n", int(size.Row)-1)) // what was on the screen scrolls away, and is not lost
 	}
 	for tick := time.Tick(watchInterval); ; {
-		if err := job.Await(ctx, func() error { return in.show(name) }); errors.Is(err, unix.EPIPE) {
+		if err := job.Await(ctx, in.show); errors.Is(err, unix.EPIPE) {
 			return exit(job.StatusOf(unix.SIGPIPE))
 		} else if err != nil {
 			return err

@@ -12,15 +12,17 @@ import (
 
 // This file is shell completion.
 
-// offer returns the names that start with prefix. Any user can name a segment, and
-// completion scripts evaluate what they are given, so only plain words are offered.
-func offer(names []string, prefix string) ([]string, cli.Directive) {
-	special := func(r rune) bool {
+// isPlain says whether a name can be typed as it is, with no meaning to a shell or as a flag.
+func isPlain(name string) bool {
+	return !strings.HasPrefix(name, "-") && !strings.ContainsFunc(name, func(r rune) bool {
 		return !unicode.In(r, unicode.Letter, unicode.Digit) && !strings.ContainsRune("._-+@/", r)
-	}
-	return slices.DeleteFunc(names, func(name string) bool {
-		return !strings.HasPrefix(name, prefix) || strings.HasPrefix(name, "-") || strings.ContainsFunc(name, special)
-	}), cli.NoFiles
+	})
+}
+
+// offer returns the names that start with prefix. Any user can name a segment, and the completion
+// scripts of earlier releases evaluate what they are given, so only plain words are offered.
+func offer(names []string, prefix string) ([]string, cli.Directive) {
+	return slices.DeleteFunc(names, func(name string) bool { return !strings.HasPrefix(name, prefix) || !isPlain(name) }), cli.NoFiles
 }
 
 // suggestSegments completes SEG...
@@ -38,6 +40,14 @@ func suggestSegment(args []string, prefix string) ([]string, cli.Directive) {
 		return nil, cli.NoFiles
 	}
 	return suggestSegments(args, prefix)
+}
+
+// suggestAnyObject completes SEG NAME.
+func suggestAnyObject(args []string, prefix string) ([]string, cli.Directive) {
+	if len(args) > 1 {
+		return nil, cli.NoFiles
+	}
+	return suggestObject()(args, prefix)
 }
 
 // suggestObject completes SEG, then NAME from the objects of some kinds, then files.

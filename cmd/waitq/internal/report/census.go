@@ -41,9 +41,12 @@ func (c *census) who(id layout.PeerID) Who {
 		}
 	}
 	p.Records = recordsOf(c.roster.Mem.Header, id) // first, since a later peer may have its badge
+	gone := failing(c.roster, id)                  // or its pulse
 	// The seat of a peer that died alone says that it is alive, until somebody joins.
 	if !c.roster.Mem.Header.Alive(id) || c.roster.Dead(id) {
 		p.State, p.Records = Dead, ""
+	} else if gone { // its PID may be another process's by now
+		p.State = Ending
 	} else if proc, ok := c.table.find(card); known && ok {
 		c.processes[id] = proc
 		if p.PID, p.State = proc.pid, Running; proc.stopped {

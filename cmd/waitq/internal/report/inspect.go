@@ -21,6 +21,7 @@ import (
 func Inspect(name string) (*Report, error) {
 	r := &Report{Objects: []Object{}}
 	err := observe(name, func(roster liveness.Roster) (err error) {
+		new(Grace).await(roster)
 		if r.File, err = describeFile(name, os.Stat); err != nil {
 			return err
 		}
@@ -59,7 +60,7 @@ func (r *Report) conclude(roster liveness.Roster, sites []*site) error {
 		r.Objects = append(r.Objects, s.describe(c, g))
 	}
 	c.linkCommands(g)
-	r.Peers, r.Cycles = c.list(r.Objects), g.cycles()
+	r.Peers, r.Cycles, r.waits = c.list(r.Objects), g.cycles(), g
 	return nil
 }
 
@@ -221,14 +222,15 @@ func (s *site) describe(c *census, g waitGraph) Object {
 	}
 	for _, h := range s.holders {
 		// A running peer is past an internal lock in a moment, or is a waiter; a dead one is passed over.
-		if h.Who = c.who(h.ID); h.Role != RoleInternal || h.State == Stopped {
+		if h.Who = c.who(h.ID); h.Role != RoleInternal || h.State == Stopped || h.State == Ending {
 			o.Holders = append(o.Holders, h)
 		}
 	}
 	linked := map[[2]layout.PeerID]bool{}
 	link := func(l Link) {
 		// A peer that waits for itself has several goroutines, and the holder among them is free to go on.
-		if pair := [2]layout.PeerID{l.ID, l.On.ID}; l.ID != l.On.ID && !linked[pair] {
+		// One that is ending has left its entry behind, and waits for nothing.
+		if pair := [2]layout.PeerID{l.ID, l.On.ID}; l.ID != l.On.ID && l.State != Ending && !linked[pair] {
 			linked[pair], l.Object, l.Kind = true, o.Name, o.Kind
 			g.add(l)
 		}

@@ -90,12 +90,12 @@ func Names() (names []string, err error) {
 	return names, err
 }
 
-// ObjectNames returns the names of a segment's objects of some kinds, as far as they can be read.
+// ObjectNames returns the names of a segment's objects of some kinds, or of all for nil, as far as they can be read.
 func ObjectNames(segment string, kinds []shape.Kind) (names []string) {
 	_ = observe(segment, func(r liveness.Roster) error {
 		all, err := objects(r.Mem)
 		for _, o := range all {
-			if slices.Contains(kinds, shape.Kind(o.Kind)) {
+			if kinds == nil || slices.Contains(kinds, shape.Kind(o.Kind)) {
 				names = append(names, o.Name)
 			}
 		}
@@ -111,14 +111,14 @@ func List() ([]Listing, error) {
 	if err != nil {
 		return nil, err
 	}
-	list := []Listing{}
+	list, grace := []Listing{}, new(Grace)
 	for _, name := range names {
 		file, err := describeFile(name, os.Lstat)
 		if errors.Is(err, fs.ErrNotExist) { // it has just been removed
 			continue
 		}
 		l := Listing{File: file}
-		if l.Contents, err = contentsOf(name); err != nil {
+		if l.Contents, err = contentsOf(name, grace); err != nil {
 			l.Error = err.Error()
 		}
 		list = append(list, l)
@@ -126,8 +126,9 @@ func List() ([]Listing, error) {
 	return list, nil
 }
 
-func contentsOf(name string) (c *Contents, err error) {
+func contentsOf(name string, grace *Grace) (c *Contents, err error) {
 	err = observe(name, func(r liveness.Roster) error {
+		grace.await(r)
 		peers, err := liveness.Peers(r.Mem)
 		if err != nil {
 			return err

@@ -3,6 +3,7 @@ package report
 import (
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -76,7 +77,7 @@ func names(peers []Who) string {
 	return strings.Join(list, ", ")
 }
 
-func (w Who) inTrouble() bool { return w.State == Stopped || w.State == Dead }
+func (w Who) inTrouble() bool { return w.State == Stopped || w.State == Ending || w.State == Dead }
 
 func (w Who) nameAndTrouble() string {
 	if w.inTrouble() {
@@ -107,6 +108,9 @@ func warn(w io.Writer, h Holder, held string, waiting int) {
 	if waiting > 0 {
 		fmt.Fprintf(w, " (%d waiting)", waiting)
 	}
+	if h.State == Ending {
+		fmt.Fprint(w, ": processes that it started still keep what it holds")
+	}
 	fmt.Fprintln(w)
 }
 
@@ -132,7 +136,7 @@ func (r *Report) peerTable() string {
 // unrecorded names the peers that may have objects open without being listed there.
 func (r *Report) unrecorded() (notes string) {
 	peers := map[Records][]Who{}
-	for _, p := range r.Peers {
+	for _, p := range slices.Concat(r.Peers, r.bystanders) {
 		peers[p.Records] = append(peers[p.Records], p.Who)
 	}
 	if elders := peers[RecordsNone]; elders != nil {

@@ -50,6 +50,9 @@ type Report struct {
 	Peers   []Peer   `json:"peers"`
 	Objects []Object `json:"objects"`
 	Cycles  []Cycle  `json:"cycles"`
+
+	waits      waitGraph
+	bystanders []Peer // left out of Peers, in a report on one object
 }
 
 // PeerState is what a peer's process is doing.
@@ -59,6 +62,7 @@ type PeerState string
 const (
 	Running PeerState = "running"
 	Stopped PeerState = "stopped"
+	Ending  PeerState = "ending"  // its process has gone, and ones that it started keep what it holds
 	Dead    PeerState = "dead"    // or it closed while it held something
 	Unknown PeerState = "unknown" // alive, in a process that cannot be seen from here
 )
