@@ -263,6 +263,18 @@ func RemoveUnused(path string) error {
 	return unix.Unlink(path)
 }
 
+// InUse says whether a process has the segment at path open, or is opening it. It takes no
+// lock, and fails for whatever [Remove] would not take for a segment.
+func InUse(path string) (bool, error) {
+	locks, err := openToRemove(path, unix.O_RDONLY)
+	if err != nil {
+		return false, err
+	}
+	defer locks.Close()
+	kind, err := (&File{Locks: locks}).Fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, useByte, 1)
+	return err == nil && kind == unix.F_RDLCK, err
+}
+
 func openToRemove(path string, access int) (*os.File, error) {
 	found, err := locate(path, false)
 	if err != nil {
