@@ -21,9 +21,16 @@ type programs struct {
 	missing string // what to install for the sides that cannot run
 }
 
-// build compiles the C++ program in dir, as far as this machine can.
+// build compiles the command in dir, and the C++ program as far as this machine can.
 func build(dir string) (p programs, err error) {
 	if p.self, err = os.Executable(); err != nil {
+		return p, err
+	}
+	command := filepath.Join(dir, "waitq")
+	if out, err := exec.Command("go", "build", "-o", command, "github.com/waitq/waitq/cmd/waitq").CombinedOutput(); err != nil {
+		return p, fmt.Errorf("building the command, which needs the module's folder: %w\n%s", err, out)
+	}
+	if err := os.Setenv(commandVariable, command); err != nil {
 		return p, err
 	}
 	if _, err := exec.LookPath("g++"); err != nil {

@@ -81,7 +81,7 @@ func ratios(beside string, l limits) (targets []target) {
 
 // rows is the whole table, in the order of the report.
 func rows() []row {
-	return slices.Concat(loadedLockRows(), serverRows(), bystanderRows(), keyRows(), deleteRows(),
+	return slices.Concat(loadedLockRows(), serverRows(), bystanderRows(), keyRows(), deleteRows(), commandRows(),
 		queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(),
 		costRows(), overtakenRows(), lineRows(), growthRows(), blockedRows(), untouchedRows())
 }

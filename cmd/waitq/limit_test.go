@@ -20,12 +20,18 @@ func TestCommandsWorkWithFewAddresses(t *testing.T) {
 	require.True(t, must(shmsync.OpenMutex(seg, "before")).TryLock())
 
 	limited := func(args ...string) string {
-		const script = `ulimit -v 2097152 && MALLOC_ARENA_MAX=1 exec "$0" "$@"`
+		const script = `ulimit -v 2097152 && exec "$0" "$@"`
 		out, err := exec.Command("sh", append([]string{"-c", script, binary}, args...)...).CombinedOutput()
 		require.NoError(t, err, "%s", out)
 		return string(out)
 	}
 	assert.Equal(t, "inside\n", limited("lock", path, "other", "--", "echo", "inside"))
+	limited("lock", path, "table", "--key", "k", "-c", "true")
+	limited("sem", path, "s", "-j", "1", "--", "true")
+	limited("sem", path, "s", "-j", "2", "--", "true")
+	limited("send", path, "box", "a", "b")
+	assert.Equal(t, "a\nb\n", limited("recv", path, "box", "--count", "2", "--line", "--dead-letter", "dead", "--", "cat"))
+	limited("delete", path, "box", "dead")
 	must(seg.Object("blob", "huge", 1<<30, nil))
 	assert.Regexp(t, `(?s)before.*locked.*huge`, limited("inspect", path))
 	limited("check", path)

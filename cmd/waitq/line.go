@@ -2,13 +2,9 @@ package main
 
 import (
 	"context"
-	"errors"
-	"hash/fnv"
-	"os"
 	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/waitq/waitq/cmd/waitq/internal/door"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
@@ -18,16 +14,14 @@ import (
 // A line of jobs can be longer than a segment has seats. Long before that, each peer makes the others dearer, and
 // those that wait would leave no seat for the one that they wait for. So only the front of a line waits in the segment.
 //
-// The rest leave it, and wait in the kernel for the object's door: a lock on one byte of the file. Its holder comes
-// back, and keeps it until it has what it wants or finds the line short. A door gives order and nothing else.
+// The rest leave it, and wait for the object's door. Whoever gets that comes back, and
+// keeps it until it has what it wants or finds the line short.
 
 const (
 	// crowd is how many peers may have one object open before those that would wait for it use its door.
 	crowd = 64
 	// reserve is the first slot whose peer uses the door in any case. The rest are for calls that do not wait.
 	reserve = layout.MaxPeers * 3 / 4
-	// firstDoor is past every byte that the library locks.
-	firstDoor = 1 << 62
 )
 
 // inCrowd is for a peer that has just joined. It got the lowest free slot, so it has seen that many others.
@@ -47,21 +41,20 @@ func (p *peer) wait(w wanted) error {
 	if err := p.once(w); !expired(err) {
 		return err
 	}
-	d := p.doorOf(p.name + "\x00" + p.key)
-	defer d.close()
-	if !d.try() {
+	d := p.doorOf(p.name, w.line)
+	defer d.Close()
+	if !d.Try() {
 		if err := p.leave(); err != nil {
 			return err
 		}
-		// At its timeout it takes one more look, since the door may only be slow.
-		if err := p.sleep(w.what, d.await); err != nil && !expired(err) {
+		if err := p.awaitDoor(d); err != nil {
 			return err
 		}
 		if err := p.enter(); err != nil {
 			return err
 		}
 		if !p.crowded {
-			d.close()
+			d.Close()
 		}
 	}
 	return p.sleep(w.what, w.block)
@@ -81,41 +74,26 @@ func (p *peer) takeSeat(open func() error) error {
 	if !shortage(cause) {
 		return cause
 	}
-	d := p.doorOf("")
-	defer d.close()
-	if !d.try() {
-		if err := p.sleep("", d.await); err != nil && !expired(err) {
+	d := p.doorOf(door.Seats, "")
+	defer d.Close()
+	if !d.Try() {
+		if err := p.awaitDoor(d); err != nil {
 			return err
 		}
 	}
 	return p.outlast(open)
 }
 
-// door is a lock in a segment's file. One that cannot be had lets everybody through.
-type door struct {
-	file *os.File
-	lock unix.Flock_t
+func (p *peer) doorOf(name, line string) *door.Door {
+	path, _ := shm.Resolve(p.segment) // it has been checked
+	return door.Of(path, name, line)
 }
 
-func (p *peer) doorOf(line string) *door {
-	hash := fnv.New64a()
-	_, _ = hash.Write([]byte(line)) // it never fails
-	path, _ := shm.Resolve(p.segment)
-	file, _ := os.OpenFile(path, os.O_RDWR|unix.O_NONBLOCK|unix.O_NOCTTY, 0)
-	return &door{file, unix.Flock_t{Type: unix.F_WRLCK, Start: firstDoor + int64(hash.Sum64()>>3), Len: 1}}
+// awaitDoor returns at --timeout as if it had the door. That may only be slow, so the job takes one more look.
+func (p *peer) awaitDoor(d *door.Door) error {
+	err := p.sleep("", func(ctx context.Context) error { return job.Await(ctx, func() error { d.Take(); return nil }) })
+	if expired(err) {
+		return nil
+	}
+	return err
 }
-
-// take returns false only if another has the door.
-func (d *door) take(how int) bool {
-	lock := d.lock
-	return !errors.Is(shm.Control(d.file, func(fd int) error { return unix.FcntlFlock(uintptr(fd), how, &lock) }), unix.EAGAIN)
-}
-
-func (d *door) try() bool { return d.take(unix.F_OFD_SETLK) }
-
-func (d *door) await(ctx context.Context) error {
-	return job.Await(ctx, func() error { d.take(unix.F_OFD_SETLKW); return nil })
-}
-
-// close gives the door up. If a wait for it has been left behind, that does so as soon as it ends.
-func (d *door) close() { _ = d.file.Close() }

@@ -40,6 +40,7 @@ type lockRun struct {
 	*peer
 	access access
 	keyed  bool
+	key    string
 	held   lock
 }
 
@@ -127,7 +128,11 @@ func (l *lockRun) runLocked(command *job.Command) error {
 	if l.keyed {
 		what = fmt.Sprintf("key %q of %s", l.key, what)
 	}
-	err := l.wait(wanted{what, func() bool { return l.held.TryLock() }, func(ctx context.Context) error { return l.held.Lock(ctx) }})
+	err := l.wait(wanted{
+		what: what, line: l.key,
+		try:   func() bool { return l.held.TryLock() },
+		block: func(ctx context.Context) error { return l.held.Lock(ctx) },
+	})
 	if err != nil {
 		return err
 	}

@@ -27,7 +27,6 @@ type peer struct {
 	seg     *waitq.Segment // nil while it has none
 	segment string
 	name    string    // the object's
-	key     string    // in a lock table
 	crowded bool      // see line.go
 	began   time.Time // when the wait that --timeout limits did, or zero
 }

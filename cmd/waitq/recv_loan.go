@@ -28,17 +28,16 @@ func borrow(ctx context.Context, box *mailbox.Mailbox) (*loan, error) {
 	return l, <-l.result
 }
 
-func (l *loan) finish() error {
-	l.verdict <- nil
+func (l *loan) settle(verdict error) error {
+	l.verdict <- verdict
 	return <-l.result
 }
 
+func (l *loan) finish() error { return l.settle(nil) }
+
 var errUnfinished = errors.New("the message is not finished")
 
-func (l *loan) giveBack() {
-	l.verdict <- errUnfinished
-	<-l.result
-}
+func (l *loan) giveBack() { _ = l.settle(errUnfinished) } // which is all that it returns
 
 // retries is the messages that wait for their next attempt. They do so in hand, where no other receiver can take them.
 type retries struct {

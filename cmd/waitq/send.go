@@ -65,6 +65,7 @@ func (p *mailboxPeer) sendInput(maxSize int) error {
 func (p *mailboxPeer) send(message []byte) error {
 	err := p.waitAgain(wanted{
 		what:  fmt.Sprintf("room in mailbox %q", p.name),
+		line:  "senders",
 		block: func(ctx context.Context) error { return p.box.Send(ctx, message) },
 	})
 	if errors.Is(err, mailbox.ErrStopped) {

@@ -30,6 +30,7 @@ const (
 // wanted is something that a peer can wait for.
 type wanted struct {
 	what  string // in words, with its name
+	line  string // tells apart the lines at one object, since one may be waiting for another
 	try   func() bool
 	block func(context.Context) error // with no try, it must look once before it asks for Done
 }

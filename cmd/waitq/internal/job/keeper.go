@@ -82,7 +82,7 @@ func startKeeper(c *Command) (_ *keeper, err error) {
 	restoreFileLimit()
 	setSubreaper(true)
 	pid, errno := k.plan.launch()
-	if k.pid = int(pid); errno != 0 {
+	if k.pid = pid; errno != 0 {
 		k.close()
 		return nil, errno
 	}

@@ -15,7 +15,7 @@ func cloneOnto(flags, stack uintptr, p *plan, r role) int
 // takes two threads, and a round trip to one of them for each signal. So a few instructions take the place of Go's handler.
 
 // noticePipe is where onSignal writes.
-var noticePipe uintptr
+var noticePipe uintptr //nolint:unused // only the assembly reads it
 
 // onSignal is a signal handler, which Go must never call. It writes a [notice], typed if the kernel sent the signal.
 func onSignal() //nolint:unused // only the assembly refers to it

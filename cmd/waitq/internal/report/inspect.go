@@ -6,6 +6,7 @@ import (
 	"os"
 	"slices"
 
+	"github.com/waitq/waitq/cmd/waitq/internal/door"
 	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
@@ -55,9 +56,12 @@ func (r *Report) conclude(roster liveness.Roster, sites []*site) error {
 		s.waits = slices.DeleteFunc(s.waits, func(w wait) bool { return w.over() || c.who(w.State.Owner()).State == Dead })
 		slices.SortFunc(s.waits, wait.compare)
 	}
-	g := waitGraph{}
+	g, lines := waitGraph{}, door.Count(roster.File)
+	r.Outside = lines.At(door.Seats)
 	for _, s := range giveLinesToTables(sites) {
-		r.Objects = append(r.Objects, s.describe(c, g))
+		o := s.describe(c, g)
+		o.Outside = lines.At(o.Name)
+		r.Objects = append(r.Objects, o)
 	}
 	c.linkCommands(g)
 	r.Peers, r.Cycles, r.waits = c.list(r.Objects), g.cycles(), g

@@ -96,6 +96,9 @@ func (r *Report) warnings() string {
 		}
 		warnOfKeys(&b, o)
 	}
+	if r.Outside > 0 {
+		fmt.Fprintf(&b, "Warning: one job waits for room for a peer, and %d more outside the segment\n", r.Outside)
+	}
 	return b.String()
 }
 
@@ -161,6 +164,9 @@ func (r *Report) objectTable() string {
 		}
 		crowdRows(&t, "", o.Holders, o.Waiters)
 		keyRows(&t, o.Keys)
+		if o.Outside > 0 {
+			t.Row("", "", fmt.Sprintf("and %d more outside the segment", o.Outside))
+		}
 	}
 	return t.String()
 }

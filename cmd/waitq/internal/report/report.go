@@ -50,6 +50,7 @@ type Report struct {
 	Peers   []Peer   `json:"peers"`
 	Objects []Object `json:"objects"`
 	Cycles  []Cycle  `json:"cycles"`
+	Outside int      `json:"outside,omitzero"` // jobs that wait for room for another peer
 
 	waits      waitGraph
 	bystanders []Peer // left out of Peers, in a report on one object
@@ -102,7 +103,8 @@ type Object struct {
 	Waiters   []Waiter     `json:"waiters"`
 	Users     []Who        `json:"users"` // the live peers that have it open
 	Temporary bool         `json:"temporary"`
-	Keys      []Key        `json:"keys,omitzero"` // of a lock table
+	Keys      []Key        `json:"keys,omitzero"`    // of a lock table
+	Outside   int          `json:"outside,omitzero"` // jobs at the back of its line, which are no peers yet
 }
 
 // Key is one that is held or awaited, or whose owner died.
