@@ -2,11 +2,13 @@ package main
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"slices"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/cmd/waitq/internal/cli"
+	"github.com/waitq/waitq/internal/store"
 )
 
 func deleteCommand() *cli.Command {
@@ -41,7 +43,7 @@ shut out of the segment.`,
 		return forgive(p.join(args, func() (result error) {
 			for _, name := range args[1:] {
 				err := forgive(p.outlast(func() error {
-					return p.despiteEnding(waitq.ErrInUse, func() error { return p.seg.Delete(name) })
+					return p.despiteEnding(waitq.ErrInUse, func() error { return p.delete(name) })
 				}))
 				if expired(err) || p.job.Context().Err() != nil && err != nil {
 					return err
@@ -54,6 +56,13 @@ shut out of the segment.`,
 		}))
 	}
 	return cmd
+}
+
+func (p *peer) delete(name string) error {
+	if err := p.refuseAttended(name); err != nil {
+		return store.Of(p.seg).Explain(fmt.Errorf("object %q: %w", name, err))
+	}
+	return p.seg.Delete(name)
 }
 
 // suggestObjects completes SEG NAME...

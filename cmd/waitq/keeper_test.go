@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/internal/testproc"
 )
 
@@ -48,7 +48,7 @@ func TestNextJobFindsNothingOfOneCutShort(t *testing.T) {
 	const keeper, command = 0, 1
 	type cut struct {
 		name   string
-		do     func(waitq int, job []*os.Process) error
+		do     func(waitq int, family []*os.Process) error
 		status string
 		blamed bool // the command is seen to fail
 	}
@@ -61,11 +61,11 @@ func TestNextJobFindsNothingOfOneCutShort(t *testing.T) {
 		{name: "waitq hung up", do: to(unix.SIGHUP), status: "exit status 129"},
 		{name: "waitq crashed", do: to(unix.SIGABRT), status: "exit status 2"},
 		{name: "group killed", do: func(waitq int, _ []*os.Process) error { return unix.Kill(-waitq, unix.SIGKILL) }, status: "signal: killed"},
-		{name: "keeper killed", do: func(_ int, job []*os.Process) error { return job[keeper].Kill() }, status: "signal: killed"},
-		{name: "keeper terminated", do: func(_ int, job []*os.Process) error { return job[keeper].Signal(unix.SIGTERM) }, status: "exit status 143"},
-		{name: "command killed", do: func(_ int, job []*os.Process) error { return job[command].Kill() }, status: "exit status 137", blamed: true},
-		{name: "both stopped, and waitq killed", status: "signal: killed", do: func(waitq int, job []*os.Process) error {
-			_, _ = unix.Kill(waitq, unix.SIGSTOP), job[keeper].Signal(unix.SIGSTOP)
+		{name: "keeper killed", do: func(_ int, family []*os.Process) error { return family[keeper].Kill() }, status: "signal: killed"},
+		{name: "keeper terminated", do: func(_ int, family []*os.Process) error { return family[keeper].Signal(unix.SIGTERM) }, status: "exit status 143"},
+		{name: "command killed", do: func(_ int, family []*os.Process) error { return family[command].Kill() }, status: "exit status 137", blamed: true},
+		{name: "both stopped, and waitq killed", status: "signal: killed", do: func(waitq int, family []*os.Process) error {
+			_, _ = unix.Kill(waitq, unix.SIGSTOP), family[keeper].Signal(unix.SIGSTOP)
 			return unix.Kill(waitq, unix.SIGKILL)
 		}},
 	} {
@@ -77,21 +77,22 @@ func TestNextJobFindsNothingOfOneCutShort(t *testing.T) {
 				d.write("census", census)
 				d.ok(h.before)
 				first := d.start(h.first + " -- ./brood")
-				job := d.processes("pids", 5)
+				family := d.processes(5)
 				next := d.start(strings.Replace(h.next, "$BOX", map[bool]string{false: "x", true: "y"}[c.blamed], 1) + " -- ./census")
 				inspectUntil(t, d.seg, 1)
-				require.NoError(t, c.do(first.Process.Pid, job))
+				require.NoError(t, c.do(first.Process.Pid, family))
 				require.True(t, next.finish().Success())
 				assert.FileExists(t, filepath.Join(d.dir, "survivors"))
 				assert.Empty(t, d.read("survivors"))
 				assert.Equal(t, c.status, first.finish().String())
-				awaitState(t, job[keeper].Pid, 'Z')
+				awaitState(t, family[keeper].Pid, 'Z')
 			})
 		}
 	}
 }
 
-// So kill -9 $(pidof waitq) does. Each is stopped first, so that neither can act on the other's death.
+// So kill -9 $(pidof waitq) does. waitq is stopped first, so that it cannot act on the keeper's death.
+// The command's child keeps no descriptor, as under Python.
 func TestJobOutlivesWaitqAndKeeperWithWhatItHolds(t *testing.T) {
 	t.Parallel()
 	for _, h := range holdings {
@@ -99,17 +100,19 @@ func TestJobOutlivesWaitqAndKeeperWithWhatItHolds(t *testing.T) {
 			t.Parallel()
 			d := newDesk(t)
 			d.ok(h.before)
-			first := d.start(h.first + ` -- sh -c 'echo $PPID >> pids; setsid sh -c "echo \$\$ >> pids; exec sleep 600"; true'`)
-			job := d.processes("pids", 2)
+			first := d.start(h.first + ` -- bash -c 'echo $PPID >> pids
+				setsid bash -c "for fd in {3..30}; do eval exec \$fd\>\&-; done; echo \$\$ >> pids; exec sleep 600"; true'`)
+			family := d.processes(2)
 			require.NoError(t, first.Process.Signal(unix.SIGSTOP))
 			awaitStop(t, first)
-			require.NoError(t, job[0].Kill())
-			awaitState(t, job[0].Pid, 'Z')
-			first.kill()
+			require.NoError(t, family[0].Kill())
+			awaitState(t, family[0].Pid, 'Z')
+			require.NoError(t, first.Process.Kill())
+			_ = first.Wait() // and not its group
 
 			next := strings.Replace(h.next, "$BOX", "x", 1)
 			require.Equal(t, 124, d.run(next+" --timeout 0 -- true").status)
-			require.NoError(t, job[1].Kill())
+			require.NoError(t, family[1].Kill())
 			d.ok(next + " -- true")
 		})
 	}
@@ -133,11 +136,11 @@ func TestProcessThatCannotBeKilledKeepsTheLock(t *testing.T) {
 	d.attr = syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}, AmbientCaps: []uintptr{unix.CAP_SETUID}}
 	first := d.start(`waitq lock $SEG m --close -- sh -c 'umask 0; sleep 600 & echo $! >> pids
 		setpriv --reuid 1 sh -c "echo \$\$ >> pids; exec sleep 600"; true'`)
-	job := d.processes("pids", 2)
+	family := d.processes(2)
 	require.NoError(t, first.Process.Kill())
-	awaitState(t, job[0].Pid, 'Z')
+	awaitState(t, family[0].Pid, 'Z')
 	require.Equal(t, 1, d.run("waitq lock $SEG m -n -- true").status)
-	require.NoError(t, job[1].Kill())
+	require.NoError(t, family[1].Kill())
 	assert.Equal(t, "1\n", d.ok("waitq lock $SEG m -- printenv WAITQ_OWNER_DIED"))
 }
 
@@ -149,7 +152,7 @@ func TestProcessesLeftBehindGetTimeToCleanUp(t *testing.T) {
 		d := newDesk(t)
 		d.write("tidy", tidy)
 		first := d.start(`waitq lock $SEG m -- sh -c 'mkfifo fifo; sh tidy; true'`)
-		left := d.processes("pids", 1)[0]
+		left := d.processes(1)[0]
 		require.NoError(t, first.Process.Signal(unix.SIGTERM))
 		d.lines("log", 1)
 		return d, first, left
@@ -180,13 +183,35 @@ func TestCommandThatEndsByItselfMayLeaveADaemon(t *testing.T) {
 				d := newDesk(t)
 				d.ok(h.before)
 				require.Equal(t, code, d.run(fmt.Sprintf(`%s -- sh -c 'sleep 600 & echo $! > pids; exit %d'`, h.first, code)).status)
-				daemon := d.processes("pids", 1)[0]
+				daemon := d.processes(1)[0]
 				d.ok(h.before)
 				assert.Empty(t, d.ok(strings.Replace(h.next, "$BOX", "x", 1)+" --timeout 0 -- sh -c 'printf %s $WAITQ_OWNER_DIED'"))
 				d.ok("waitq rm --unused $SEG")
 				awaitState(t, daemon.Pid, 'S')
 			})
 		}
+	}
+}
+
+func TestCommandThatTookASignalInItsStrideMayLeaveADaemon(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		signal syscall.Signal
+		then   string
+		daemon byte
+	}{
+		{unix.SIGHUP, fmt.Sprint("sleep ", job.Grace.Seconds()), 'S'}, {unix.SIGUSR1, "true", 'S'},
+		{unix.SIGHUP, "true", 'Z'}, {unix.SIGTERM, "true", 'Z'},
+	} {
+		t.Run(fmt.Sprint(c.signal, " ", c.then), func(t *testing.T) {
+			t.Parallel()
+			d := newDesk(t)
+			first := d.start(fmt.Sprintf(`waitq lock $SEG m -- sh -c 'trap "%s; exit 0" %d; sleep 600 & echo $! > pids; wait'`, c.then, c.signal))
+			daemon := d.processes(1)[0]
+			require.NoError(t, first.Process.Signal(c.signal))
+			require.NoError(t, first.Wait())
+			awaitState(t, daemon.Pid, c.daemon)
+		})
 	}
 }
 
@@ -200,11 +225,11 @@ func TestKillSparesProcessesThatAreNotTheJobs(t *testing.T) {
 			d.ok("waitq send $SEG box first second")
 			d.write("handle", `if [ $(cat) = first ]; then sleep 600 & echo $! >> pids; else echo $PPID >> pids; sleep 600; fi`)
 			first := d.start(`sh -c 'sleep 600 & echo $! >> pids; exec waitq recv $SEG box -- sh handle'`)
-			job := d.processes("pids", 3)
-			require.NoError(t, []*os.Process{first.Process, job[2]}[victim].Kill())
+			family := d.processes(3)
+			require.NoError(t, []*os.Process{first.Process, family[2]}[victim].Kill())
 			assert.Equal(t, "second\n", d.ok("waitq recv $SEG box --count 1"))
-			awaitState(t, job[0].Pid, 'S')
-			awaitState(t, job[1].Pid, 'S')
+			awaitState(t, family[0].Pid, 'S')
+			awaitState(t, family[1].Pid, 'S')
 		})
 	}
 }
@@ -272,22 +297,10 @@ func TestCtrlCLetsAChildCleanUp(t *testing.T) {
 	term := startInTerminal(t, "lock", d.seg, "m", "--", "sh", "-c",
 		"cd "+d.dir+`; sh -c 'echo $$ > pids; exec sleep 600' & env --default-signal=INT sh tidy & wait`)
 	term.expect("ready")
-	background := d.processes("pids", 1)[0]
+	background := d.processes(1)[0]
 	term.ctrlC()
 	term.expect("begun")
 	awaitState(t, background.Pid, 'Z')
 	assert.Equal(t, "done\n", d.ok("echo > fifo & waitq lock $SEG m -- cat log"))
 	assert.Equal(t, "signal: interrupt", term.finish().String())
-}
-
-// Where a clone cannot share its parent's memory, the keeper is a fork.
-func TestPortableBuild(t *testing.T) {
-	t.Parallel()
-	portable := filepath.Join(filepath.Dir(binary), "portable", "waitq")
-	out, err := exec.Command("go", "build", "-tags", "purego", "-o", portable, ".").CombinedOutput()
-	require.NoError(t, err, "%s", out)
-	cmd := exec.CommandContext(t.Context(), must(os.Executable()), "-test.run=CutShort/./mutex|Daemon/mutex|Flock|JobControl")
-	cmd.Env = append(os.Environ(), binaryVar+"="+portable)
-	out, err = cmd.CombinedOutput()
-	require.NoError(t, err, "%s", out)
 }

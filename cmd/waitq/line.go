@@ -2,10 +2,15 @@ package main
 
 import (
 	"context"
+	"os"
 	"time"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/cmd/waitq/internal/door"
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
+	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/store"
@@ -41,16 +46,19 @@ func (p *peer) wait(w wanted) error {
 	if err := p.once(w); !expired(err) {
 		return err
 	}
-	d := p.doorOf(p.name, w.line)
+	file, _ := p.seg.File() // a door can do without
+	d := door.Of(file, p.name, w.line)
 	defer d.Close()
 	if !d.Try() {
+		d.Attend()
 		if err := p.leave(); err != nil {
 			return err
 		}
 		if err := p.awaitDoor(d); err != nil {
 			return err
 		}
-		if err := p.enter(); err != nil {
+		// The name may have been removed meanwhile, which must make no difference to one that had the segment open.
+		if err := p.enter(func() (*waitq.Segment, error) { return waitq.FromFile(d.File) }); err != nil {
 			return err
 		}
 		if !p.crowded {
@@ -74,7 +82,9 @@ func (p *peer) takeSeat(open func() error) error {
 	if !shortage(cause) {
 		return cause
 	}
-	d := p.doorOf(door.Seats, "")
+	path, _ := shm.Resolve(p.segment) // it has been checked
+	file, _ := os.OpenFile(path, os.O_RDWR|unix.O_NONBLOCK|unix.O_NOCTTY, 0)
+	d := door.Of(file, door.Seats, "")
 	defer d.Close()
 	if !d.Try() {
 		if err := p.awaitDoor(d); err != nil {
@@ -84,9 +94,12 @@ func (p *peer) takeSeat(open func() error) error {
 	return p.outlast(open)
 }
 
-func (p *peer) doorOf(name, line string) *door.Door {
-	path, _ := shm.Resolve(p.segment) // it has been checked
-	return door.Of(path, name, line)
+// refuseAttended is for an object that is about to be deleted, of which the library knows only the users inside.
+func (p *peer) refuseAttended(name string) error {
+	if door.Attended(store.Of(p.seg).File(), name) {
+		return fault.InUsef("jobs wait for it outside the segment (see 'waitq inspect')")
+	}
+	return nil
 }
 
 // awaitDoor returns at --timeout as if it had the door. That may only be slow, so the job takes one more look.

@@ -71,7 +71,9 @@ func TestLongLineOfJobs(t *testing.T) {
 // inCrowd makes every job that comes later find a crowd at an object.
 func (d *desk) inCrowd(kind string) {
 	for range crowd {
-		must(join(d.t, d.seg).Lookup(kind, "x"))
+		seg := join(d.t, d.seg)
+		must(seg.Lookup(kind, "x"))
+		d.crowd = append(d.crowd, seg)
 	}
 }
 
@@ -140,6 +142,55 @@ func TestReceiverDoesNotWaitBehindSenders(t *testing.T) {
 	d.lines("got", 1)
 	d.ok("waitq send $SEG x third")
 	require.True(t, receiver.finish().Success())
+}
+
+// behindStoppedDoor starts a job that gets the door of an object and is stopped, and then another, outside.
+func (d *desk) behindStoppedDoor(kind, job string) (holder, outside *session) {
+	d.inCrowd(kind)
+	holder = d.start(job)
+	d.awaitLine(1, 0)
+	outside = d.start(job)
+	d.awaitLine(1, 1)
+	require.NoError(d.t, holder.Process.Signal(unix.SIGSTOP))
+	awaitStop(d.t, holder)
+	return holder, outside
+}
+
+func TestJobOutsideStillUsesItsSegment(t *testing.T) {
+	t.Parallel()
+	d := newDesk(t)
+	d.ok("waitq complete $SEG x --reset")
+	holder, outside := d.behindStoppedDoor("completion", "waitq wait $SEG x")
+	require.NoError(t, outside.Process.Signal(unix.SIGSTOP))
+	awaitStop(t, outside)
+	holder.kill()
+	for _, seg := range d.crowd {
+		require.NoError(t, seg.Close())
+	}
+	assert.Contains(t, d.run("waitq rm --unused $SEG").stderr, "a process has the segment open")
+	assert.Contains(t, d.run("waitq delete $SEG x").stderr, "jobs wait for it outside the segment")
+	assert.Contains(t, d.run("waitq complete $SEG x --all; waitq rm $SEG").stderr, "warning")
+	require.NoError(t, outside.Process.Signal(unix.SIGCONT))
+	assert.True(t, outside.finish().Success())
+	assert.NoFileExists(t, d.seg)
+}
+
+// The third job gives up on the door, finds the lock free, and is running when the kernel hands it the door after all.
+func TestJobThatGaveUpOnTheDoorDoesNotKeepIt(t *testing.T) {
+	t.Parallel()
+	d := newDesk(t)
+	rw := must(shmsync.OpenRWMutex(join(t, d.seg), "x"))
+	require.True(t, rw.TryLock())
+	holder, second := d.behindStoppedDoor("rwmutex", "waitq lock $SEG x -s -- true")
+	second.kill()
+	d.start("waitq lock $SEG x -s --timeout 2 -- sh -c 'echo > running; sleep 600'")
+	d.awaitLine(1, 1)
+	last := d.start("waitq lock $SEG x -s -- true")
+	d.awaitLine(1, 2)
+	rw.Unlock()
+	d.lines("running", 1)
+	holder.kill()
+	assert.True(t, last.finish().Success())
 }
 
 func TestCrowdHoldsUpNoOtherKey(t *testing.T) {

@@ -55,7 +55,7 @@ func (p *peer) join(args []string, work func() error) (err error) {
 	if p.job, err = job.Start(); err != nil {
 		return err
 	}
-	if err = p.enter(); err == nil {
+	if err = p.enter(p.openByName); err == nil {
 		err = work()
 	}
 	return cmp.Or(err, p.leave())
@@ -66,14 +66,20 @@ func (p *peer) action(work func(rest []string) error) func(args []string) error 
 	return func(args []string) error { return p.join(args, func() error { return work(args[2:]) }) }
 }
 
-func (p *peer) enter() error {
+func (p *peer) openByName() (*waitq.Segment, error) {
+	seg, err := waitq.Open(p.segment, append(p.options, waitq.WithMode(fs.FileMode(p.mode)))...)
+	if errors.Is(err, fs.ErrPermission) && p.mode&0o077 == 0 {
+		err = fmt.Errorf("%w (users who share a segment all need --mode)", err)
+	}
+	return seg, err
+}
+
+func (p *peer) enter(openSegment func() (*waitq.Segment, error)) error {
 	err := p.takeSeat(func() (err error) {
-		p.seg, err = waitq.Open(p.segment, append(p.options, waitq.WithMode(fs.FileMode(p.mode)))...)
+		p.seg, err = openSegment()
 		return err
 	})
-	if errors.Is(err, fs.ErrPermission) && p.mode&0o077 == 0 {
-		return fmt.Errorf("%w (users who share a segment all need --mode)", err)
-	} else if err != nil {
+	if err != nil {
 		return err
 	}
 	if err := p.outlast(p.open); err != nil {

@@ -21,6 +21,7 @@ type receiver struct {
 	asLine, asArg   bool
 
 	command *job.Command
+	proven  bool             // it has been seen to start
 	dead    *mailbox.Mailbox // nil without --dead-letter
 	retries retries
 	status  job.Status // that of the last message to be given up

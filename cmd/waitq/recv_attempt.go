@@ -14,8 +14,8 @@ import (
 	"github.com/waitq/waitq/cmd/waitq/internal/job"
 )
 
-// What a shell, env and the dynamic loader exit with when they cannot start a program.
-const statusCannotExecute, statusNotFound job.Status = 126, 127
+// cannotStart says whether a status is that of a shell, env or the dynamic loader that could not start a program.
+func cannotStart(status job.Status) bool { return status == 126 || status == 127 }
 
 // attempt runs the command on a message, which is blamed only while that runs, and if it then fails for no other reason.
 func (r *receiver) attempt(m *loan) (finished bool, err error) {
@@ -32,7 +32,7 @@ func (r *receiver) attempt(m *loan) (finished bool, err error) {
 		body = append(bytes.Clone(body), '\n')
 	}
 	var outcome job.Outcome
-	var unread bool
+	var unseen bool // nothing says that a program has seen the message
 	err = r.outlast(func() (err error) {
 		if command.Stdin, err = fileOf(body); err != nil {
 			return err
@@ -42,9 +42,10 @@ func (r *receiver) attempt(m *loan) (finished bool, err error) {
 		if outcome, err = r.run(command); err != nil {
 			m.Blame(false)
 		}
-		unread = outcome.Status != 0 && !r.asArg && !wasRead(command.Stdin)
+		unseen = cannotStart(outcome.Status) && (r.asArg && !r.proven || !r.asArg && !wasRead(command.Stdin))
 		return err
 	})
+	r.proven = r.proven || err == nil && !cannotStart(outcome.Status)
 	switch {
 	case r.asArg && errors.Is(err, unix.E2BIG):
 		return r.giveUp(m, m.Attempt, statusFailure, "it is too long for an argument")
@@ -52,7 +53,7 @@ func (r *receiver) attempt(m *loan) (finished bool, err error) {
 		return true, err
 	}
 	why := "exit code " + strconv.Itoa(int(outcome.Status))
-	if excuse := r.excuse(outcome.Status, unread); excuse != nil {
+	if excuse := r.excuse(unseen); excuse != nil {
 		m.Blame(false)
 		return false, fmt.Errorf("stopped after %s, and the message stays in mailbox %q: %w", why, r.name, excuse)
 	}
@@ -64,11 +65,12 @@ func (r *receiver) attempt(m *loan) (finished bool, err error) {
 }
 
 // excuse returns what would have made the command fail on any message, or nil.
-func (r *receiver) excuse(status job.Status, unread bool) error {
-	if unread && (status == statusCannotExecute || status == statusNotFound) {
-		return cmp.Or(context.Cause(r.job.Context()), fmt.Errorf("%q could not start a program, and never read its input", r.command.Args[0]))
+func (r *receiver) excuse(unseen bool) error {
+	err := cmp.Or(context.Cause(r.job.Context()), blocked(unix.Stdout, "standard output"), blocked(unix.Stderr, "standard error"))
+	if err == nil && unseen {
+		return fmt.Errorf("%q could not start a program", r.command.Args[0])
 	}
-	return cmp.Or(context.Cause(r.job.Context()), blocked(unix.Stdout, "standard output"), blocked(unix.Stderr, "standard error"))
+	return err
 }
 
 // blocked returns why nothing can be written to a descriptor, or nil.

@@ -50,6 +50,7 @@ func TestFaultThatIsNotTheMessagesUsesNoAttempt(t *testing.T) {
 		{"a bad #! line", "echo '#!/no/such' > x; chmod +x x;" + once + "-- ./x", "its interpreter, such as that of a #! line, is missing", 1},
 		{"the same, with --arg", "echo '#!/no/such' > x; chmod +x x;" + once + "--arg -- ./x", "its interpreter", 1},
 		{"a bad #! line through env", "echo '#!/usr/bin/env no-such' > x; chmod +x x;" + once + "-- ./x", "could not start a program", 1},
+		{"that too with --arg", "echo '#!/usr/bin/env no-such' > x; chmod +x x;" + once + "--arg -- ./x", "could not start a program", 1},
 		{"a missing program in a shell", once + "-- sh -c no-such-program", "could not start a program", 1},
 		{"a program being written", "cp /bin/true x; exec 3>> x;" + once + "-- ./x", "text file busy", 1},
 		{"too few descriptors", "ulimit -n 12;" + once + "-- true", "too many open files", 1},
@@ -91,16 +92,27 @@ func TestKilledPrinterUsesNoAttempt(t *testing.T) {
 
 func TestFaultThatMayBeTheMessagesCounts(t *testing.T) {
 	t.Parallel()
-	for _, command := range []string{`false`, `sh`, `sh /dev/stdin`, `sh -c 'kill -PIPE $$'`, `sh -c 'kill -KILL $$'`, `--arg -- env`} {
+	for _, command := range []string{`false`, `sh`, `sh /dev/stdin`, `sh -c 'kill -PIPE $$'`, `sh -c 'kill -KILL $$'`} {
 		d := newDesk(t)
 		d.ok("waitq send $SEG box no-such-program")
-		if !strings.HasPrefix(command, "--") {
-			command = "-- " + command
-		}
-		r := d.run("waitq recv $SEG box --count 1 --retry-delay 0 --dead-letter dead " + command)
+		r := d.run("waitq recv $SEG box --count 1 --retry-delay 0 --dead-letter dead -- " + command)
 		assert.Contains(t, r.stderr, "gave up after attempt 3", command)
 		assert.Equal(t, []string{"no-such-program#1"}, d.queued("dead"), command)
 	}
+
+	// Nothing shows whether an argument has been read, but a CMD that has once started can start.
+	d := newDesk(t)
+	d.run("waitq send $SEG box true no-such-program; waitq recv $SEG box --count 2 --retry-delay 0 --dead-letter dead --arg -- env")
+	assert.Equal(t, []string{"no-such-program#1"}, d.queued("dead"))
+}
+
+// The command's death races with waitq's own copy of the signal.
+func TestSignalToTheGroupIsNoFailureOfTheCommand(t *testing.T) {
+	t.Parallel()
+	d := newDesk(t)
+	assert.Equal(t, "precious\n", d.ok(`waitq send $SEG box precious
+		for i in {1..200}; do setsid -w waitq recv $SEG box --attempts 1 -- kill -TERM 0; [ $? = 143 ] || exit; done
+		waitq recv $SEG box --count 1 --timeout 0`))
 }
 
 // Only the least delays are asserted, which no load can break.

@@ -45,6 +45,9 @@ func semCommand() *cli.Command {
 		Short: "Run a command holding permits of a semaphore",
 		Long: `Run CMD holding permits of a Semaphore. They come back when it ends, however it ends.
 
+One that nobody has open takes a new number of permits. That is a deletion: see
+'waitq delete --help'.
+
 ` + runningHelp,
 		Example: `  for f in *.wav; do waitq sem app cpus -j 4 -- flac -f "$f" & done; wait
   waitq sem app cpus --permits 4 --take 4 -- ./benchmark`,
@@ -111,7 +114,7 @@ func (p *peer) makeWayFor(permits int64) error {
 		}
 		if shared, err := shape.View[shape.Semaphore](mem); err == nil && shared.Permits != permits {
 			has = shared.Permits
-			return nil
+			return p.refuseAttended(p.name)
 		}
 		return errSuits
 	})

@@ -12,6 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/testproc"
 )
 
@@ -20,6 +21,7 @@ type desk struct {
 	t        *testing.T
 	dir, seg string
 	attr     syscall.SysProcAttr
+	crowd    []*waitq.Segment
 }
 
 func newDesk(t *testing.T) *desk { return &desk{t: t, dir: t.TempDir(), seg: testproc.SegmentPath(t)} }
@@ -84,10 +86,10 @@ func (d *desk) lines(name string, n int) (lines []string) {
 	return lines
 }
 
-// processes waits until a file has n PIDs. Those that are still running when the test ends are killed.
-func (d *desk) processes(name string, n int) (all []*os.Process) {
+// processes waits until the file "pids" has n. Those that are still running when the test ends are killed.
+func (d *desk) processes(n int) (all []*os.Process) {
 	d.t.Helper()
-	for _, line := range d.lines(name, n) {
+	for _, line := range d.lines("pids", n) {
 		p := must(os.FindProcess(must(strconv.Atoi(line))))
 		d.t.Cleanup(func() { _ = p.Kill() })
 		all = append(all, p)

@@ -24,6 +24,8 @@ const (
 
 	// Every peer has a read lock on this byte, and RemoveUnused needs a write lock on it.
 	useByte = 0
+	// OutsideBytes is where the locks begin of the command's jobs that wait outside the segment. They use it too.
+	OutsideBytes = 1 << 62
 	// removalPatience bounds the wait for a remover that has been stopped.
 	removalPatience = 40 * time.Millisecond
 )
@@ -256,6 +258,9 @@ func RemoveUnused(path string) error {
 	} else if err != nil {
 		return err
 	}
+	if f.awaited() { // each of those took its lock while it had useByte
+		return ErrInUse
+	}
 	// Another remover may have come first, and the name may now be a new segment's.
 	if !isAt(locks, path) {
 		return unix.ENOENT
@@ -271,8 +276,15 @@ func InUse(path string) (bool, error) {
 		return false, err
 	}
 	defer locks.Close()
-	kind, err := (&File{Locks: locks}).Fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, useByte, 1)
-	return err == nil && kind == unix.F_RDLCK, err
+	f := File{Locks: locks}
+	kind, err := f.Fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, useByte, 1)
+	return err == nil && kind == unix.F_RDLCK || f.awaited(), err
+}
+
+// awaited says whether a job waits outside.
+func (f *File) awaited() bool {
+	kind, err := f.Fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, OutsideBytes, 0)
+	return err == nil && kind != unix.F_UNLCK
 }
 
 func openToRemove(path string, access int) (*os.File, error) {

@@ -1,6 +1,6 @@
 // Package door is where jobs wait outside a segment: in the kernel, for a lock on one byte of its file.
 //
-// That costs a waiter nothing however long the line is, serves it in order, and forgets one that is killed. A door
+// That wakes nobody before their turn, serves the line in order, and forgets one that is killed. A door
 // gives order and nothing else, so one that cannot be had lets everybody through.
 package door
 
@@ -10,14 +10,16 @@ import (
 	"os"
 	"strconv"
 	"strings"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq/internal/shm"
 )
 
-// A door's byte is past all that the library locks: this bit, above a hash of the object's name, above one of the line's.
-const first, hashBits = 1 << 62, 31
+// Each object has a range of bytes, found by a hash of its name. Those that have left the segment to
+// wait have read locks on the first, to show that they still use the object. The rest are its lines' doors.
+const hashBits = 31
 
 // Seats is in place of an object's name, for those that wait to join at all.
 const Seats = ""
@@ -28,31 +30,63 @@ func hash(text string) int64 {
 	return int64(h.Sum32() >> (32 - hashBits))
 }
 
+func rangeOf(name string) int64 { return shm.OutsideBytes + hash(name)<<hashBits }
+
 // Door is one process's handle on a door.
 type Door struct {
-	file *os.File
-	at   int64
+	// File is a description of the segment that is the door's alone. Without one, every call succeeds.
+	File *os.File
+
+	first, at int64
+	closed    atomic.Bool
 }
 
-// Of returns the door for one of an object's lines, such as that of a key, in the segment at a path.
-func Of(path, name, line string) *Door {
-	file, _ := os.OpenFile(path, os.O_RDWR|unix.O_NONBLOCK|unix.O_NOCTTY, 0) // without it, every call succeeds
-	return &Door{file, first | hash(name)<<hashBits | hash(line)}
+// Of returns the door for one of an object's lines, such as that of a key. It takes over the file.
+func Of(file *os.File, name, line string) *Door {
+	return &Door{File: file, first: rangeOf(name), at: rangeOf(name) + max(hash(line), 1)}
 }
 
-func (d *Door) take(how int) error {
-	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: d.at, Len: 1}
-	return shm.Control(d.file, func(fd int) error { return unix.FcntlFlock(uintptr(fd), how, &lock) })
+func fcntl(fd, how int, kind int16, start, length int64) error {
+	return unix.FcntlFlock(uintptr(fd), how, &unix.Flock_t{Type: kind, Start: start, Len: length})
 }
 
 // Try takes the door, unless another has it.
-func (d *Door) Try() bool { return !errors.Is(d.take(unix.F_OFD_SETLK), unix.EAGAIN) }
+func (d *Door) Try() bool {
+	err := shm.Control(d.File, func(fd int) error { return fcntl(fd, unix.F_OFD_SETLK, unix.F_WRLCK, d.at, 1) })
+	return !errors.Is(err, unix.EAGAIN)
+}
+
+// Attend comes before the process leaves the segment. Until Close, the segment and the object count as in use.
+func (d *Door) Attend() {
+	_ = shm.Control(d.File, func(fd int) error { return fcntl(fd, unix.F_OFD_SETLK, unix.F_RDLCK, d.first, 1) })
+}
 
 // Take waits for the door. Nothing can cancel that, but after Close it gives the door up as soon as it has it.
-func (d *Door) Take() { _ = d.take(unix.F_OFD_SETLKW) }
+func (d *Door) Take() {
+	_ = shm.Control(d.File, func(fd int) error {
+		err := fcntl(fd, unix.F_OFD_SETLKW, unix.F_WRLCK, d.at, 1)
+		if d.closed.Load() {
+			return unlock(fd)
+		}
+		return err
+	})
+}
 
 // Close gives the door up. It may be repeated.
-func (d *Door) Close() { _ = d.file.Close() }
+func (d *Door) Close() {
+	d.closed.Store(true)
+	_ = shm.Control(d.File, unlock)
+	_ = d.File.Close()
+}
+
+// Closing is not enough, since a Take that still waits keeps the descriptor open, and a keeper may then copy it.
+func unlock(fd int) error { return fcntl(fd, unix.F_OFD_SETLK, unix.F_UNLCK, 0, 0) }
+
+// Attended says whether a process has left a segment to wait for an object.
+func Attended(f *shm.File, name string) bool {
+	kind, err := f.Fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, rangeOf(name), 1)
+	return err == nil && kind != unix.F_UNLCK
+}
 
 // Lines is how many processes wait at each object's doors.
 type Lines map[int64]int
@@ -64,7 +98,7 @@ func (l Lines) At(name string) int { return l[hash(name)] }
 func Count(f *shm.File) Lines {
 	// Reading that list holds up every file lock on the host for a moment.
 	var st unix.Stat_t
-	if kind, err := f.Fcntl(unix.F_OFD_GETLK, unix.F_RDLCK, first, 0); err != nil || kind == unix.F_UNLCK ||
+	if kind, err := f.Fcntl(unix.F_OFD_GETLK, unix.F_RDLCK, shm.OutsideBytes, 0); err != nil || kind == unix.F_UNLCK ||
 		shm.Control(f.Locks, func(fd int) error { return unix.Fstat(fd, &st) }) != nil {
 		return nil
 	}
@@ -73,8 +107,8 @@ func Count(f *shm.File) Lines {
 	for line := range strings.Lines(string(locks)) {
 		// 7: -> OFDLCK ADVISORY WRITE -1 MAJOR:MINOR:INODE START END
 		if f := strings.Fields(line); len(f) == 9 && f[1] == "->" && strings.HasSuffix(f[6], inode) {
-			if at, _ := strconv.ParseInt(f[7], 10, 64); at >= first {
-				lines[(at-first)>>hashBits]++
+			if at, _ := strconv.ParseInt(f[7], 10, 64); at >= shm.OutsideBytes {
+				lines[(at-shm.OutsideBytes)>>hashBits]++
 			}
 		}
 	}

@@ -8,8 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// This file runs in the keeper, and in the command until its exec. Starting a second Go program would double waitq's start-up
-// time, so both are clones that have no runtime, like the child in package syscall's fork. All signals are blocked. Nothing
+// This file runs in the keeper. Starting a second Go program would double waitq's start-up
+// time, so it is a clone that has no runtime, like the child in package syscall's fork. All signals are blocked. Nothing
 // here may allocate, store a pointer, panic or grow its stack: every function is nosplit, and every buffer is in the plan.
 
 // role is what a clone is to be. It is also the index of its stack.
@@ -21,8 +21,6 @@ const (
 	// keeperName has no "waitq" in it, so that pkill and killall pass it by.
 	keeperName = "wq-keeper\x00"
 	procDir    = "/proc\x00"
-	// tetherFloor keeps clear of the descriptors that a shell script may name.
-	tetherFloor = 10
 )
 
 //go:nosplit
@@ -37,6 +35,7 @@ func (p *plan) launch() (pid int, errno syscall.Errno) {
 	sys(unix.SYS_RT_SIGPROCMASK, unix.SIG_SETMASK, uintptr(unsafe.Pointer(&p.all)), uintptr(unsafe.Pointer(&p.mask)), sigsetSize())
 	if pid = p.spawn(asKeeper); pid == 0 {
 		keep(p)
+		become(p)
 	}
 	p.restoreMask()
 	return pid, syscall.Errno(max(-pid, 0))
@@ -68,7 +67,7 @@ func (p *plan) spawn(r role) int {
 	return sys(unix.SYS_CLONE, uintptr(unix.SIGCHLD), 0, 0, 0)
 }
 
-// keep is the keeper's life.
+// keep is the keeper's life. It returns only in a fork that is to become the command.
 //
 //go:nosplit
 //go:norace
@@ -84,7 +83,7 @@ func keep(p *plan) {
 		command = p.spawn(asCommand)
 	}
 	if command == 0 {
-		become(p)
+		return
 	} else if command < 0 {
 		p.fail(command)
 	}
@@ -101,8 +100,14 @@ func keep(p *plan) {
 		if p.polled[0].Revents != 0 {
 			command = p.hear(signals, command)
 		}
-		if p.polled[1].Revents != 0 {
-			p.obey(command)
+		if p.polled[1].Revents != 0 && !p.obey(command) {
+			// Only children are killed, whose PIDs cannot be reused before they are reaped. By then theirs have
+			// become the keeper's. One that it may not kill, such as sudo, it waits for.
+			for p.anyLeft() {
+				p.killChildren()
+				p.reap(0)
+			}
+			quit()
 		}
 	}
 }
@@ -137,16 +142,19 @@ func (p *plan) hear(signals, command int) int {
 	return command
 }
 
-// obey carries out one order. The end of the socket is the order to kill.
+// obey carries out one order. It returns false at the end of the socket, which is the order to kill.
 //
 //go:nosplit
 //go:norace
-func (p *plan) obey(command int) {
-	switch n := sys(unix.SYS_READ, p.socket, uintptr(unsafe.Pointer(&p.order)), 1, 0); {
-	case n == -int(unix.EAGAIN):
-	case n <= 0:
-		p.killAll(command)
-		quit()
+func (p *plan) obey(command int) bool {
+	n := sys(unix.SYS_READ, p.socket, uintptr(unsafe.Pointer(&p.order)), 1, 0)
+	if n == -int(unix.EAGAIN) {
+		return true
+	}
+	if n <= 0 {
+		p.order = order(unix.SIGKILL) // the command, at least, can be found without /proc
+	}
+	switch {
 	case p.order == orderDismiss:
 		quit()
 	case command == 0:
@@ -154,25 +162,17 @@ func (p *plan) obey(command int) {
 	case p.order&typed == 0 || uintptr(sys(unix.SYS_GETPGID, uintptr(command), 0, 0, 0)) != p.group:
 		sys(unix.SYS_KILL, uintptr(command), uintptr(p.order&^typed), 0, 0)
 	}
+	return n > 0
 }
 
-// killAll returns when no process is left under the keeper. It kills only children, whose PIDs cannot be reused before it has reaped
-// them. Theirs have become its own by then. One that it may not kill, such as sudo, it waits for.
+// anyLeft reaps the children that have ended, and says whether there are others.
 //
 //go:nosplit
 //go:norace
-func (p *plan) killAll(command int) {
-	if command != 0 {
-		sys(unix.SYS_KILL, uintptr(command), uintptr(unix.SIGKILL), 0, 0)
-	}
+func (p *plan) anyLeft() bool {
 	for {
-		reaped := p.reap(unix.WNOHANG)
-		if reaped < 0 {
-			return
-		}
-		if reaped == 0 {
-			p.killChildren()
-			p.reap(0)
+		if reaped := p.reap(unix.WNOHANG); reaped <= 0 {
+			return reaped == 0
 		}
 	}
 }
@@ -211,60 +211,6 @@ func (p *plan) killChildren() {
 //go:norace
 func (p *plan) reap(options uintptr) int {
 	return sys(unix.SYS_WAIT4, ^uintptr(0), uintptr(unsafe.Pointer(&p.status)), options|unix.WALL, 0)
-}
-
-// become turns a clone of the keeper into the command, by execvp's rules.
-//
-//go:nosplit
-//go:norace
-//go:nocheckptr
-func become(p *plan) {
-	sys(unix.SYS_PRCTL, unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0)
-	if sys(unix.SYS_GETPPID, 0, 0, 0, 0) != p.self {
-		quit()
-	}
-	if p.stdin != 0 {
-		if result := sys(unix.SYS_DUP3, p.stdin, 0, 0, 0); result < 0 {
-			p.fail(result)
-		}
-	}
-	if p.tether != 0 && sys(unix.SYS_FCNTL, p.tether, unix.F_DUPFD, tetherFloor, 0) < 0 {
-		sys(unix.SYS_FCNTL, p.tether, unix.F_SETFD, 0, 0)
-	}
-	// No handler of waitq's may run here. It ignores SIGPIPE only for itself.
-	for s := syscall.Signal(1); uintptr(s) <= 8*sigsetSize(); s++ {
-		swapAction(s, nil, &p.action)
-		if handler := *p.action.handler(); handler > sigIgnore || s == unix.SIGPIPE {
-			swapAction(s, &defaultAction, nil)
-		}
-	}
-	p.restoreMask()
-
-	result, denied := 0, false
-	for _, path := range p.paths[:len(p.paths)-1] {
-		if result = p.exec(path, p.argv); result == -int(unix.ENOEXEC) {
-			*(*uintptr)(unsafe.Pointer(&p.script[1])) = uintptr(unsafe.Pointer(path))
-			result = p.exec(p.script[0], p.script)
-		}
-		switch syscall.Errno(-result) {
-		case unix.EACCES:
-			denied = true
-		case unix.ENOENT, unix.ENOTDIR, unix.ESTALE, unix.ENODEV, unix.ETIMEDOUT:
-		default:
-			p.fail(result)
-		}
-	}
-	if denied {
-		result = -int(unix.EACCES)
-	}
-	p.fail(result)
-}
-
-//go:nosplit
-//go:norace
-func (p *plan) exec(path *byte, argv []*byte) int {
-	return sys(unix.SYS_EXECVE, uintptr(unsafe.Pointer(path)),
-		uintptr(unsafe.Pointer(unsafe.SliceData(argv))), uintptr(unsafe.Pointer(unsafe.SliceData(p.envp))), 0)
 }
 
 // fail ends a clone that could not start the command. If the keeper then reports an end, waitq does not read that far.

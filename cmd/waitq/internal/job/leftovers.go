@@ -85,7 +85,7 @@ func ownChildren() map[int]bool {
 	return pids
 }
 
-// killChildren is [plan.killAll] for waitq, to which a killed keeper's processes have come.
+// killChildren does a killed keeper's work, since its processes have come to waitq.
 func killChildren(spared map[int]bool) {
 	for {
 		var victim int

@@ -1,10 +1,12 @@
-//go:build (amd64 || arm64) && !purego
+//go:build (amd64 || arm64) && !purego && !race
 
 package job
 
 import (
 	"syscall"
 )
+
+// The race detector would be called on the way from assembly into Go, so it gets the portable code.
 
 // cloneOnto is clone(2). The clone runs [keep] or [become] on the stack. An error is negative.
 //
@@ -31,4 +33,11 @@ func catch(pipe int, signals []syscall.Signal) {
 		*action.handler() = onSignalAddress()
 		swapAction(s, &action, nil)
 	}
+}
+
+// flush returns once the pipe has every signal that has been sent.
+func flush() {
+	takePending()
+	// Another thread may have taken one, and not yet run the handler. It answers this only afterwards.
+	_, _, _ = syscall.AllThreadsSyscall(syscall.SYS_GETPID, 0, 0, 0)
 }

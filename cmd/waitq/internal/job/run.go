@@ -33,8 +33,8 @@ func outcomeOf(status syscall.WaitStatus) Outcome {
 // Run runs a command to its end, and passes signals on to it. An error means that it did not start, which it does not
 // once the job's context has ended.
 //
-// The command is cut short if a signal kills it, or the job's context ends while it runs. Run then returns only when all
-// the processes that it started have ended too. If this process is killed, its keeper kills them, and keeps c.Hold until then.
+// If a signal cuts the command short, Run returns only when all the processes that it started have
+// ended too. If this process is killed, its keeper kills them, and keeps c.Hold until then.
 func (j *Job) Run(c *Command) (Outcome, error) {
 	k, err := j.start(c)
 	if err != nil {
@@ -47,28 +47,31 @@ func (j *Job) Run(c *Command) (Outcome, error) {
 		k.finish()
 		die(unix.SIGKILL)
 	}
-	j.drain() // what ended the command may have come for this process too, and not have been routed yet
+	if r.event == outlived || r.value != 0 {
+		flush() // what ended the command may have come for this process too
+	}
+	j.drain()
 	j.keeper = nil
 	if r.event == failed {
 		k.finish()
 		return Outcome{}, c.startError(syscall.Errno(r.value))
 	}
 	outcome := outcomeOf(syscall.WaitStatus(r.value))
-	// A Ctrl-C can kill the command before any thread of this process has run its handler.
-	if outcome.Signal == unix.SIGINT && j.ctx.Err() == nil && inForeground() {
-		j.key = unix.SIGINT
-		j.cancel(Interrupt{unix.SIGINT})
-	}
 	if r.event == outlived {
-		if outcome.Signal == 0 && j.ctx.Err() == nil {
-			k.dismiss()
-		} else {
+		if j.cutShort(outcome) {
 			askToEnd(k.pid, j.key)
 			k.linger(Grace)
+		} else {
+			k.dismiss()
 		}
 	}
 	k.finish()
 	return outcome, nil
+}
+
+// cutShort allows for a command that takes SIGHUP or Ctrl-C in its stride, and succeeds much later.
+func (j *Job) cutShort(o Outcome) bool {
+	return o.Signal != 0 || j.told || !j.asked.IsZero() && (o.Status != 0 || time.Since(j.asked) < Grace)
 }
 
 // start holds the mutex, so that a signal either prevents the command or reaches it.

@@ -5,9 +5,11 @@ import (
 	"context"
 	"os"
 	"os/signal"
+	"runtime"
 	"slices"
 	"sync"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -39,6 +41,8 @@ type Job struct {
 	mu     sync.Mutex
 	keeper *keeper        // nil unless a command is running
 	key    syscall.Signal // the last that was typed
+	asked  time.Time      // when the last of the ending signals came
+	told   bool           // one of them was no mere interruption
 }
 
 // Start takes over the signals for the rest of the process's life. One that would have killed
@@ -73,6 +77,16 @@ func Start() (*Job, error) {
 // Context returns the context that a signal ends.
 func (j *Job) Context() context.Context { return j.ctx }
 
+// takePending runs the handlers of signals that wait for another thread: a change of mask makes the kernel look again.
+func takePending() {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	var all, mask unix.Sigset_t
+	all.Val[0] = ^all.Val[0]
+	_ = unix.PthreadSigmask(unix.SIG_BLOCK, &all, &mask)
+	_ = unix.PthreadSigmask(unix.SIG_SETMASK, &mask, nil)
+}
+
 // drain routes the signals that have been caught. It needs the mutex.
 func (j *Job) drain() {
 	var caught [32]byte
@@ -96,6 +110,9 @@ func (j *Job) route(n notice) {
 		j.key = s
 	} else {
 		n &^= typed
+	}
+	if slices.Contains(ending, s) {
+		j.asked, j.told = time.Now(), j.told || s == unix.SIGTERM || s == unix.SIGQUIT
 	}
 	if slices.Contains(ending, s) || j.keeper == nil && s != unix.SIGWINCH {
 		j.cancel(Interrupt{s})
