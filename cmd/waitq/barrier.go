@@ -19,8 +19,8 @@ func barrierCommand() *cli.Command {
 
 A party that is killed, interrupted or timed out while it waits breaks the barrier:
 the others fail, and so do later ones, until --reset.`,
-		Example: `  for i in 1 2 3; do (./load $i; waitq barrier app loaded --parties 3 && ./run $i) & done
-  waitq barrier app loaded --parties 3 --reset`,
+		Example: `  waitq barrier app loaded --parties 3 --reset
+  for i in 1 2 3; do (./load $i; waitq barrier app loaded --parties 3 && ./run $i) & done; wait`,
 		Args: cli.All(onlyObject, func(*cli.Command, []string) error {
 			if parties > countFlag(shape.PhaseArrived) {
 				return fmt.Errorf("--parties %d is more than %d", parties, shape.PhaseArrived)

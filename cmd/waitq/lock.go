@@ -79,7 +79,7 @@ the lock consistent (except with -s).
 	choose("read", "the same as -s", shared)
 	cmd.Exclusive("read", "write")
 	cmd.StringVar(&l.key, "key", "KEY", "lock only this key of a LockTable")
-	nonblock := cmd.Bool("nonblock nonblocking nb n", "exit 1, silently, if the lock is not free")
+	nonblock := cmd.Bool("nonblock nb nonblocking n", "exit 1, silently, if the lock is not free")
 	cmd.Var(&l.timeout, "wait w", "exit 1, silently, after waiting this long")
 	conflict := statusFlag(statusFailure)
 	cmd.Var(&conflict, "conflict-exit-code E", "the exit code of -n and -w; if given, of --timeout too")

@@ -118,7 +118,7 @@ func (p *peer) runPatiently(command *job.Command) (outcome job.Outcome, err erro
 
 // closeFlag gives a command that runs CMD flock's -o.
 func closeFlag(cmd *cli.Command) *bool {
-	return cmd.Bool("close o", "do not give CMD the descriptor that guards against a kill of both waitq and its keeper")
+	return cmd.Bool("close o", "give CMD no descriptor that leads to the segment")
 }
 
 // lookUp returns the shared part of the object, for what its handle does not tell.

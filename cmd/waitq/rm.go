@@ -31,8 +31,7 @@ share anything with those that open the name afterwards, so rm warns of them.
 every such segment in /dev/shm that you may remove, and prints their names.
 
 "waitq rm SEG NAME" removes nothing: "waitq delete" is for an object.`,
-		Example: `  waitq rm app
-  waitq rm -f app        # whether or not it is there
+		Example: `  waitq rm -f app        # whether or not it is there
   waitq rm --unused`,
 		Args: func(cmd *cli.Command, args []string) error {
 			if len(args) == 0 && !r.unused && !r.force {

@@ -63,7 +63,7 @@ One that nobody has open takes a new number of permits. That is a deletion: see
 	}
 	p := newWaitingPeer(cmd)
 	cmd.Var(&permits, "permits", "how many the semaphore has; all that have it open must agree")
-	cmd.Var(jobsFlag{&permits}, "jobs j", "the same; also +N or N%, counted from the number of CPUs")
+	cmd.Var(jobsFlag{&permits}, "jobs j", "the same as --permits; also +N or N%, counted from the number of CPUs")
 	cmd.Var(&take, "take", "how many to hold")
 	untethered := closeFlag(cmd)
 	var sem *shmsync.Semaphore

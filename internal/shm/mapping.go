@@ -2,6 +2,7 @@ package shm
 
 import (
 	"runtime"
+	"sync/atomic"
 
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/layout"
@@ -26,8 +27,20 @@ type Mapping struct {
 	detached bool
 }
 
+// mappings counts those that the process has made.
+var mappings atomic.Int64
+
 // Map maps the file.
-func (f *File) Map() (*Mapping, error) { return f.mapIn(addresses()) }
+func (f *File) Map() (*Mapping, error) {
+	// Surveying the address space slows a short process, and pays only where peers come and go. Most processes have one.
+	const ofOnePeer = 2
+	if _, limited := addressLimit(); mappings.Add(1) <= ofOnePeer && !limited {
+		if m, err := f.mapIn(new(planner)); err == nil {
+			return m, nil
+		}
+	}
+	return f.mapIn(addresses())
+}
 
 func (f *File) mapIn(plan *planner) (*Mapping, error) {
 	r, err := newRegion(f, plan)

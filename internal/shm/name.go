@@ -71,6 +71,9 @@ func locate(path string, follow bool) (*os.File, error) {
 
 // inDir says whether a path leads into Dir. In doubt it says yes.
 func inDir(path string) bool {
+	if filepath.Dir(path) == Dir {
+		return true
+	}
 	parent, err := filepath.Abs(filepath.Dir(path))
 	if err == nil {
 		parent, err = filepath.EvalSymlinks(parent)
