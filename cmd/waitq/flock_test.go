@@ -37,6 +37,7 @@ func TestAgreesWithFlock(t *testing.T) {
 		{name: "environment", script: `env -i A=1 'B C=x=y' LOCK RUN env`, want: "A=1\nB C=x=y\n"},
 		{name: "limits", script: `ulimit -Sn 300; umask 27; LOCK RUN sh -c 'ulimit -Sn; umask'`, want: "300\n0027\n"},
 		{name: "few addresses", script: `ulimit -v 2097152; LOCK RUN sh -c 'ulimit -v'`, want: "2097152\n"},
+		{name: "no queued signals", script: `ulimit -i 0; LOCK RUN false`, status: 1},
 		{name: "group and session", script: `ids='cut -d" " -f5,6 /proc/self/stat'; [ "$(eval $ids)" = "$(LOCK RUN sh -c "$ids")" ]`},
 
 		{name: "no PATH", script: `env -i LOCK RUN echo ran`, want: "ran\n"},
@@ -73,6 +74,7 @@ func TestAgreesWithFlock(t *testing.T) {
 		{name: "-w with no number", script: `LOCK -w soon RUN true`, status: 64, ours: 2},
 		{name: "--timeout", script: `LOCK RUN LOCK --timeout 0.05 RUN echo ran`, status: 1, ours: 124},
 		{name: "--timeout with -E", script: `LOCK RUN LOCK --timeout 0.05 -E 9 RUN echo ran`, status: 9},
+		{name: "an abbreviation", script: `LOCK --nonbl RUN true`, ours: 2},
 		{name: "-E", script: `LOCK RUN LOCK -nE 42 RUN echo ran`, status: 42},
 		{name: "-E 0", script: `LOCK RUN LOCK -w 0.01 --conflict-exit-code 0 RUN echo ran`},
 		{name: "-E, and CMD fails", script: `LOCK -n -E 42 RUN false`, status: 1},

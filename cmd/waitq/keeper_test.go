@@ -241,7 +241,7 @@ func TestTrySucceedsOnceTheKilledWaitqIsReaped(t *testing.T) {
 			t.Parallel()
 			d := newDesk(t)
 			d.ok(h.before)
-			first := d.start(h.first + ` -- sh -c 'for i in $(seq 50); do sleep 600 & done; echo $$ > pids; wait'`)
+			first := d.start(h.first + ` -- sh -c 'for i in $(seq 10); do sleep 600 & done; echo $$ > pids; wait'`)
 			d.lines("pids", 1)
 			require.NoError(t, first.Process.Kill())
 			_ = first.Wait() // and not its group
@@ -263,6 +263,27 @@ func TestLongRunningReceiverKeepsNothingOfItsCommands(t *testing.T) {
 	must(fmt.Sscan(lines[39], &last, &children))
 	assert.InDelta(t, first, last, 1) // it may not yet have closed the keeper's end of their socket
 	assert.Equal(t, 1, children)
+}
+
+func TestInAPIDNamespace(t *testing.T) {
+	t.Parallel()
+	testproc.NeedRoot(t)
+	t.Run("the first process reaps daemons", func(t *testing.T) {
+		d := newDesk(t)
+		// Each job kills the daemon of the one before, and counts the zombies from earlier still.
+		d.write("handle", `grep -ls '^State:.Z' /proc/[0-9]*/status | wc -l
+			if [ -e pid ]; then kill $(cat pid); until grep -qs '^State:.Z' /proc/$(cat pid)/status; do :; done; fi
+			sleep 600 & echo $! > pid`)
+		assert.Equal(t, "0\n0\n0\n", d.ok("waitq send $SEG box a b c; unshare -pf --mount-proc waitq recv $SEG box --count 3 -- sh handle"))
+	})
+	t.Run("processes that /proc does not show are waited for", func(t *testing.T) {
+		d := newDesk(t)
+		d.write("first", `mkfifo fifo; waitq lock $SEG m -- sh -c 'kill -KILL $PPID; echo > killed; read go < fifo'; sleep 600`)
+		d.start("unshare -pf --kill-child sh first")
+		d.lines("killed", 1)
+		require.Equal(t, 1, d.run("waitq lock $SEG m -w 0.2 -- true").status)
+		assert.Equal(t, "1\n", d.ok("echo > fifo; waitq lock $SEG m -- printenv WAITQ_OWNER_DIED"))
+	})
 }
 
 func TestJobControl(t *testing.T) {

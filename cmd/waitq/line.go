@@ -25,7 +25,7 @@ import (
 const (
 	// crowd is how many peers may have one object open before those that would wait for it use its door.
 	crowd = 64
-	// reserve is the first slot whose peer uses the door in any case. The rest are for calls that do not wait.
+	// reserve is the first slot whose peer uses the door in any case, so that many short lines do not fill the segment.
 	reserve = layout.MaxPeers * 3 / 4
 )
 
@@ -94,9 +94,11 @@ func (p *peer) takeSeat(open func() error) error {
 	return p.outlast(open)
 }
 
+func (p *peer) attended(name string) bool { return door.Attended(store.Of(p.seg).File(), name) }
+
 // refuseAttended is for an object that is about to be deleted, of which the library knows only the users inside.
 func (p *peer) refuseAttended(name string) error {
-	if door.Attended(store.Of(p.seg).File(), name) {
+	if p.attended(name) {
 		return fault.InUsef("jobs wait for it outside the segment (see 'waitq inspect')")
 	}
 	return nil

@@ -48,8 +48,9 @@ func TestLongLineOfJobs(t *testing.T) {
 		[ $(($1 % 100)) != 0 ] || waitq lock $SEG nested -- sleep 0.02 || exit; echo - >> log`)
 	line := d.start(fmt.Sprintf(`sh -c 'for i in $(seq %d); do waitq sem $SEG s -j %d -- sh job $i 2>> errors & done; wait'`, jobs, permits))
 	var inside, outside int
-	for ctx := testproc.Context(t); inside+outside != jobs; time.Sleep(200 * time.Millisecond) { // each look slows the jobs
-		require.NoError(t, ctx.Err(), d.read("errors"))
+	for inside+outside != jobs {
+		time.Sleep(200 * time.Millisecond) // each look slows the jobs
+		require.NoError(t, d.ctx.Err(), d.read("errors"))
 		inside, outside = d.line()
 	}
 	assert.LessOrEqual(t, inside, 2*crowd)
@@ -138,29 +139,21 @@ func TestReceiverDoesNotWaitBehindSenders(t *testing.T) {
 	d.awaitLine(1, 0)
 	require.NoError(t, sender.Process.Signal(unix.SIGSTOP))
 	awaitStop(t, sender)
-	receiver := d.start("waitq recv $SEG x --count 2 > got")
-	d.lines("got", 1)
+	receiver := d.start("waitq recv $SEG x --count 2 > /dev/null")
+	testproc.Eventually(t, "the receiver's wait", func() bool { return strings.Contains(output(t, "inspect", d.seg), "for data") })
 	d.ok("waitq send $SEG x third")
 	require.True(t, receiver.finish().Success())
-}
-
-// behindStoppedDoor starts a job that gets the door of an object and is stopped, and then another, outside.
-func (d *desk) behindStoppedDoor(kind, job string) (holder, outside *session) {
-	d.inCrowd(kind)
-	holder = d.start(job)
-	d.awaitLine(1, 0)
-	outside = d.start(job)
-	d.awaitLine(1, 1)
-	require.NoError(d.t, holder.Process.Signal(unix.SIGSTOP))
-	awaitStop(d.t, holder)
-	return holder, outside
 }
 
 func TestJobOutsideStillUsesItsSegment(t *testing.T) {
 	t.Parallel()
 	d := newDesk(t)
 	d.ok("waitq complete $SEG x --reset")
-	holder, outside := d.behindStoppedDoor("completion", "waitq wait $SEG x")
+	d.inCrowd("completion")
+	holder := d.start("waitq wait $SEG x")
+	d.awaitLine(1, 0)
+	outside := d.start("waitq wait $SEG x")
+	d.awaitLine(1, 1)
 	require.NoError(t, outside.Process.Signal(unix.SIGSTOP))
 	awaitStop(t, outside)
 	holder.kill()
@@ -175,22 +168,26 @@ func TestJobOutsideStillUsesItsSegment(t *testing.T) {
 	assert.NoFileExists(t, d.seg)
 }
 
-// The third job gives up on the door, finds the lock free, and is running when the kernel hands it the door after all.
-func TestJobThatGaveUpOnTheDoorDoesNotKeepIt(t *testing.T) {
+// By the time that the last comes, there is no crowd.
+func TestNewcomerJoinsTheLineOutside(t *testing.T) {
 	t.Parallel()
 	d := newDesk(t)
-	rw := must(shmsync.OpenRWMutex(join(t, d.seg), "x"))
-	require.True(t, rw.TryLock())
-	holder, second := d.behindStoppedDoor("rwmutex", "waitq lock $SEG x -s -- true")
-	second.kill()
-	d.start("waitq lock $SEG x -s --timeout 2 -- sh -c 'echo > running; sleep 600'")
-	d.awaitLine(1, 1)
-	last := d.start("waitq lock $SEG x -s -- true")
-	d.awaitLine(1, 2)
-	rw.Unlock()
-	d.lines("running", 1)
-	holder.kill()
-	assert.True(t, last.finish().Success())
+	m := must(shmsync.OpenMutex(join(t, d.seg), "x"))
+	require.True(t, m.TryLock())
+	d.inCrowd("mutex")
+	var last *session
+	for i := range 3 {
+		if i == 2 {
+			for _, seg := range d.crowd {
+				require.NoError(t, seg.Close())
+			}
+		}
+		last = d.start(fmt.Sprintf("waitq lock $SEG x -- echo %d >> order", i))
+		d.awaitLine(1, i)
+	}
+	m.Unlock()
+	require.True(t, last.finish().Success())
+	assert.ElementsMatch(t, []string{"0", "1", "2"}, d.lines("order", 3))
 }
 
 func TestCrowdHoldsUpNoOtherKey(t *testing.T) {

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/shmsync"
@@ -72,6 +73,9 @@ func (l *lockRun) openLock() (err error) {
 		if other, otherErr := second(); !errors.Is(otherErr, waitq.ErrMismatch) {
 			l.held, err = other, otherErr
 		}
+	}
+	if errors.Is(err, waitq.ErrMismatch) && l.access == shared {
+		err = fmt.Errorf("%w (where there are readers, writers need -x)", err)
 	}
 	return err
 }

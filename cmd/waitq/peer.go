@@ -43,7 +43,7 @@ func newWaitingPeer(cmd *cli.Command) *peer {
 
 func newPeerWith(cmd *cli.Command, timeoutUsage string) *peer {
 	p := &peer{mode: 0o600, open: func() error { return nil }}
-	cmd.Var(&p.mode, "mode", "permissions of a new segment; 0660 also lets you join another user's")
+	cmd.Var(&p.mode, "mode", "permissions of the segment, if it is new; 0660 lets you join another user's")
 	cmd.Var(&p.timeout, "timeout", timeoutUsage)
 	return p
 }
@@ -56,6 +56,7 @@ func (p *peer) join(args []string, work func() error) (err error) {
 		return err
 	}
 	if err = p.enter(p.openByName); err == nil {
+		p.crowded = p.crowded || p.attended(p.name) // or it would overtake those outside
 		err = work()
 	}
 	return cmp.Or(err, p.leave())

@@ -45,7 +45,7 @@ pipe or a CMD that cannot start, uses no attempt: recv stops, with exit code 1.
 		Example: `  waitq send app jobs hello; waitq recv app jobs --count 1
   waitq recv app jobs --timeout 0          # only what is there already
   waitq recv app images --timeout 0 --arg --dead-letter failed -- optipng --
-  waitq recv app urls --timeout 0 --line -- sh -c 'read -r url; curl -fO -- "$url"'`,
+  waitq recv app urls --timeout 0 --line --dead-letter failed -- sh -c 'read -r url; curl -fO -- "$url"'`,
 		Args: r.check,
 	}
 	r.mailboxPeer = newMailboxPeer(cmd)

@@ -77,16 +77,29 @@ func (r *receiver) excuse(unseen bool) error {
 func blocked(fd int, name string) error {
 	polled := []unix.PollFd{{Fd: int32(fd)}}
 	_, _ = unix.Poll(polled, 0) // it looks before it heeds a signal
+	if polled[0].Revents&(unix.POLLERR|unix.POLLHUP) != 0 {
+		return fmt.Errorf("%s: %w", name, unix.EPIPE)
+	}
 	var st unix.Stat_t
 	var space unix.Statfs_t
+	var size unix.Rlimit
+	var cause error
+	flags, _ := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0)
 	switch _ = unix.Fstat(fd, &st); {
-	case polled[0].Revents&(unix.POLLERR|unix.POLLHUP) != 0:
-		return fmt.Errorf("%s: %w", name, unix.EPIPE)
-	case st.Mode&unix.S_IFMT == unix.S_IFCHR && uint64(st.Rdev) == unix.Mkdev(1, 7), //nolint:unconvert // /dev/full; MIPS has 32 bits
-		st.Mode&unix.S_IFMT == unix.S_IFREG && unix.Fstatfs(fd, &space) == nil && space.Blocks > 0 && space.Bavail == 0:
-		return fmt.Errorf("%s: %w", name, unix.ENOSPC)
+	case st.Mode&unix.S_IFMT == unix.S_IFCHR && uint64(st.Rdev) == unix.Mkdev(1, 7): //nolint:unconvert // /dev/full; MIPS has 32 bits
+		cause = unix.ENOSPC
+	case st.Mode&unix.S_IFMT != unix.S_IFREG:
+		return nil
+	case flags&unix.O_ACCMODE == unix.O_RDONLY:
+		cause = unix.EBADF
+	case unix.Fstatfs(fd, &space) == nil && space.Blocks > 0 && space.Bavail == 0:
+		cause = unix.ENOSPC
+	case unix.Getrlimit(unix.RLIMIT_FSIZE, &size) == nil && uint64(st.Size) >= size.Cur:
+		cause = unix.EFBIG
+	default:
+		return nil
 	}
-	return nil
+	return fmt.Errorf("%s: %w", name, cause)
 }
 
 // fileOf returns a file that holds body. Unlike a pipe it needs no feeding, whether or not the command reads it.

@@ -51,6 +51,8 @@ func (r *receiver) bury(body []byte) error {
 	switch {
 	case errors.Is(err, mailbox.ErrFull) || expired(err): // 124 would say that no message is left
 		return fmt.Errorf("the dead-letter mailbox %q is full", r.deadLetter)
+	case errors.Is(err, mailbox.ErrTooLarge):
+		return fmt.Errorf("it is too large for the dead-letter mailbox %q", r.deadLetter)
 	case errors.Is(err, mailbox.ErrStopped):
 		return fmt.Errorf("the dead-letter mailbox %q is stopped", r.deadLetter)
 	}

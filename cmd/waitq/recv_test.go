@@ -47,6 +47,8 @@ func TestFaultThatIsNotTheMessagesUsesNoAttempt(t *testing.T) {
 		{"CMD gets EPIPE", brokenPipe + once + "-- env --ignore-signal=PIPE cat >&4", "standard output: broken pipe", 1},
 		{"CMD's errors have no reader", brokenPipe + once + "-- sh -c 'cat >&2' 2>&4", "", 1},
 		{"CMD writes to a full disk", once + "-- cat > /dev/full", "standard output: no space left", 1},
+		{"CMD's output cannot be written", ": > f;" + once + "-- cat 1< f", "standard output: bad file descriptor", 1},
+		{"CMD's output is at its limit", "truncate -s 8M f; ulimit -c 0 -f 8192;" + once + "-- cat >> f", "standard output: file too large", 1},
 		{"a bad #! line", "echo '#!/no/such' > x; chmod +x x;" + once + "-- ./x", "its interpreter, such as that of a #! line, is missing", 1},
 		{"the same, with --arg", "echo '#!/no/such' > x; chmod +x x;" + once + "--arg -- ./x", "its interpreter", 1},
 		{"a bad #! line through env", "echo '#!/usr/bin/env no-such' > x; chmod +x x;" + once + "-- ./x", "could not start a program", 1},
@@ -183,9 +185,9 @@ func TestNoMessageIsLostToKills(t *testing.T) {
 	}
 	receivers := []*session{start(0), start(1), start(2), start(3)}
 	random := rand.New(rand.NewPCG(seed, seed))
-	ctx, receiverKills, commandKills := testproc.Context(t), 0, 0
+	receiverKills, commandKills := 0, 0
 	for ; ; time.Sleep(time.Duration(random.IntN(20)) * time.Millisecond) {
-		require.NoError(t, ctx.Err())
+		require.NoError(t, d.ctx.Err())
 		i := random.IntN(len(receivers))
 		if stateOf(receivers[i].Process.Pid) == 'Z' { // it has found the mailbox stopped and empty
 			break

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -19,15 +20,20 @@ import (
 // desk is a folder in which bash runs scripts, with waitq in its PATH and an unused segment in $SEG.
 type desk struct {
 	t        *testing.T
+	ctx      context.Context
 	dir, seg string
 	attr     syscall.SysProcAttr
 	crowd    []*waitq.Segment
 }
 
-func newDesk(t *testing.T) *desk { return &desk{t: t, dir: t.TempDir(), seg: testproc.SegmentPath(t)} }
+func newDesk(t *testing.T) *desk {
+	ctx, cancel := context.WithTimeout(t.Context(), 4*testproc.Patience) // some scripts start thousands of processes
+	t.Cleanup(cancel)
+	return &desk{t: t, ctx: ctx, dir: t.TempDir(), seg: testproc.SegmentPath(t)}
+}
 
 func (d *desk) command(script string) *exec.Cmd {
-	cmd := exec.CommandContext(testproc.Context(d.t), "bash", "-c", script)
+	cmd := exec.CommandContext(d.ctx, "bash", "-c", script)
 	cmd.Dir, cmd.SysProcAttr = d.dir, new(d.attr)
 	cmd.Env = []string{"PATH=" + filepath.Dir(binary) + ":" + os.Getenv("PATH"), "SEG=" + d.seg}
 	return cmd

@@ -52,7 +52,8 @@ type keeper struct {
 	tether    *os.File // nil if there is none
 	plan      *plan
 	strangers map[int]bool // children that this process had before
-	dismissed bool
+	reported  bool
+	settled   bool // nothing is left that must end
 }
 
 // restoreFileLimit undoes Go's raising of RLIMIT_NOFILE, which the command must not
@@ -99,17 +100,18 @@ func setSubreaper(on bool) {
 
 func (k *keeper) tell(o order) { _, _ = k.socket.Write([]byte{byte(o)}) } // it may have just ended
 
-// await returns the keeper's report, unless that is killed first.
-func (k *keeper) await() (r report, alive bool) {
-	_, err := io.ReadFull(k.socket, bytesOf(&r))
-	return r, err == nil
+// await returns the keeper's report, which has no event if that is killed first.
+func (k *keeper) await() (r report) {
+	_, _ = io.ReadFull(k.socket, bytesOf(&r))
+	k.reported, k.settled = r.event != 0, r.event == failed || r.event == ended
+	return r
 }
 
 // dismiss lets a command's daemons run on, with no hold on anything.
 func (k *keeper) dismiss() {
 	k.untie()
 	setSubreaper(false)
-	k.dismissed = true
+	k.settled = true
 	k.tell(orderDismiss)
 }
 
@@ -119,7 +121,8 @@ func (k *keeper) linger(limit time.Duration) {
 	_, _ = io.Copy(io.Discard, k.socket)
 }
 
-// finish has the keeper kill whatever is still under it, and waits for that.
+// finish has the keeper kill whatever is still under it, and waits for that. If the keeper has been
+// killed it does not return, since a command that kills its parent means waitq.
 func (k *keeper) finish() {
 	_ = k.socket.Close()
 	var status unix.WaitStatus
@@ -131,10 +134,12 @@ func (k *keeper) finish() {
 			break
 		}
 	}
-	if status.Signaled() && !k.dismissed {
+	if !k.reported || status.Signaled() && !k.settled {
 		killChildren(k.strangers)
+		die(unix.SIGKILL) // which leaves the tether whole, for any process that could not be found
 	}
 	k.close()
+	reapOrphans()
 	runtime.KeepAlive(k.plan) // the keeper's memory
 }
 

@@ -88,9 +88,12 @@ func ownChildren() map[int]bool {
 // killChildren does a killed keeper's work, since its processes have come to waitq.
 func killChildren(spared map[int]bool) {
 	for {
-		var victim int
+		victim := 0
+		if spared == nil {
+			victim = -1 // any child is the job's, even one that /proc does not show
+		}
 		for pid := range ownChildren() {
-			// A victim that has died is the one to reap: another may be unkillable, and its own children are yet to come.
+			// One that is dying is the one to wait for, since its own children are yet to come.
 			if !spared[pid] && (unix.Kill(pid, unix.SIGKILL) == nil || victim == 0) {
 				victim = pid
 			}
@@ -98,8 +101,16 @@ func killChildren(spared map[int]bool) {
 		if victim == 0 {
 			return
 		}
-		for _, err := unix.Wait4(victim, nil, unix.WALL, nil); errors.Is(err, unix.EINTR); {
-			_, err = unix.Wait4(victim, nil, unix.WALL, nil)
+		if _, err := unix.Wait4(victim, nil, unix.WALL, nil); err != nil && !errors.Is(err, unix.EINTR) {
+			return
 		}
+	}
+}
+
+// reapOrphans is for a waitq that is its container's first process, to which daemons come.
+func reapOrphans() {
+	for reaped := os.Getpid() == 1; reaped; {
+		pid, _ := unix.Wait4(-1, nil, unix.WNOHANG|unix.WALL, nil)
+		reaped = pid > 0
 	}
 }

@@ -35,9 +35,5 @@ func catch(pipe int, signals []syscall.Signal) {
 	}
 }
 
-// flush returns once the pipe has every signal that has been sent.
-func flush() {
-	takePending()
-	// Another thread may have taken one, and not yet run the handler. It answers this only afterwards.
-	_, _, _ = syscall.AllThreadsSyscall(syscall.SYS_GETPID, 0, 0, 0)
-}
+// flush writes to the pipe the signals that have been sent, but for one that another thread is just taking.
+func flush() { takePending() }

@@ -39,10 +39,9 @@ func catch(pipe int, signals []syscall.Signal) {
 	}()
 }
 
-// flush returns once the pipe has every signal that has been sent.
+// flush writes to the pipe the signals that have been sent, but for one that another thread is just taking.
 func flush() {
 	takePending()
-	_, _, _ = syscall.AllThreadsSyscall(syscall.SYS_GETPID, 0, 0, 0) // see native.go
 	idle, m := make(chan os.Signal, 1), make(mark)
 	signal.Notify(idle, unix.SIGCHLD)
 	signal.Stop(idle) // which waits for os/signal's goroutine

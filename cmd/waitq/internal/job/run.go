@@ -2,10 +2,9 @@ package job
 
 import (
 	"context"
+	"slices"
 	"syscall"
 	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // Grace is how long the processes that outlive a command which was cut short have to end, before they are killed.
@@ -40,23 +39,19 @@ func (j *Job) Run(c *Command) (Outcome, error) {
 	if err != nil {
 		return Outcome{}, err
 	}
-	r, alive := k.await()
+	r := k.await()
+	outcome := outcomeOf(syscall.WaitStatus(r.value))
+	if r.event == outlived || r.event == ended && outcome.Status != 0 {
+		j.catchUp(outcome)
+	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
-	if !alive { // a command that kills its parent means waitq
-		k.finish()
-		die(unix.SIGKILL)
-	}
-	if r.event == outlived || r.value != 0 {
-		flush() // what ended the command may have come for this process too
-	}
 	j.drain()
 	j.keeper = nil
 	if r.event == failed {
 		k.finish()
 		return Outcome{}, c.startError(syscall.Errno(r.value))
 	}
-	outcome := outcomeOf(syscall.WaitStatus(r.value))
 	if r.event == outlived {
 		if j.cutShort(outcome) {
 			askToEnd(k.pid, j.key)
@@ -67,6 +62,17 @@ func (j *Job) Run(c *Command) (Outcome, error) {
 	}
 	k.finish()
 	return outcome, nil
+}
+
+// catchUp is for a signal to the whole process group, which can end the command before this process has heard of it.
+func (j *Job) catchUp(o Outcome) {
+	const slowThread = 100 * time.Millisecond
+	if flush(); slices.Contains(ending, syscall.Signal(o.Status-StatusOf(0))) {
+		select {
+		case <-j.ctx.Done():
+		case <-time.After(slowThread):
+		}
+	}
 }
 
 // cutShort allows for a command that takes SIGHUP or Ctrl-C in its stride, and succeeds much later.
