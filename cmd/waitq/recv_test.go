@@ -14,7 +14,6 @@ import (
 	"github.com/stretchr/testify/require"
 	"golang.org/x/sys/unix"
 
-	"github.com/waitq/waitq/internal/testproc"
 	"github.com/waitq/waitq/mailbox"
 )
 
