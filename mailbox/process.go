@@ -29,7 +29,11 @@ type Delivery struct {
 }
 
 // Blame says whether this delivery counts as an attempt, if the handler now fails, panics or is killed. At first it does not.
+// It does nothing for a Delivery that came from no mailbox, as in a test of a handler.
 func (d Delivery) Blame(counts bool) {
+	if d.slot == nil {
+		return
+	}
 	attempts := d.Attempt - 1
 	if counts {
 		attempts++

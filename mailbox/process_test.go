@@ -62,6 +62,10 @@ func TestDeliveryCountsOnlyWhileItIsBlamed(t *testing.T) {
 	}
 }
 
+func TestHandlerCanBeGivenADeliveryFromNoMailbox(t *testing.T) {
+	assert.NotPanics(t, func() { Delivery{Message: Message{Attempt: 1}}.Blame(true) })
+}
+
 func TestDeliverFinishesAMessageAndAllocatesNothing(t *testing.T) {
 	s := newScene(t, Config{Capacity: 2})
 	assert.Zero(t, testing.AllocsPerRun(100, func() {

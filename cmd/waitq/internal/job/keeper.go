@@ -95,7 +95,7 @@ func setSubreaper(on bool) {
 	if on {
 		arg = 1
 	}
-	_ = unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, arg, 0, 0, 0) // if a sandbox refuses, the tether is what is left
+	_ = unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, arg, 0, 0, 0) // if a sandbox refuses, orphans get away
 }
 
 func (k *keeper) tell(o order) { _, _ = k.socket.Write([]byte{byte(o)}) } // it may have just ended
