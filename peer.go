@@ -51,5 +51,5 @@ func (s *Segment) WaitExit(ctx context.Context, id PeerID) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return s.exits.Wait(ctx, func() bool { return !s.Alive(id) }, WatchExits())
+	return s.exits.Wait(ctx, func() bool { return !s.Alive(id) }, WatchPeer(id))
 }

@@ -114,7 +114,7 @@ func (s *Segment) join(temporary bool) error {
 	s.view = peer.View{Mem: mem, Peer: &s.peer}
 	s.store = store.New(store.Host{
 		View: &s.view, File: s.file, Temporary: temporary,
-		Gone: func(id layout.PeerID) bool { return s.watcher.Gone(id) }, Forget: s.forget,
+		Gone: func(id layout.PeerID) bool { return s.watcher.Gone(id) }, Forget: s.forget, Expect: s.entries.Expect,
 	})
 	s.peer.Chores = s.store.TidySoon
 	if s.watcher, err = watch.Start(s.file, &s.view, s.store); err != nil {

@@ -52,6 +52,9 @@ func Key(key uint64) WaitOption { return WaitOption{keyed: true, key: key} }
 // waiter does when one dies. Use it for a condition that calls [Segment.Alive].
 func WatchExits() WaitOption { return WaitOption{traits: layout.WatchExits} }
 
+// WatchPeer is [WatchExits] for a condition that asks about one peer. The waiter sleeps on when any other closes.
+func WatchPeer(id PeerID) WaitOption { return WaitOption{traits: layout.Watching(layout.PeerID(id))} }
+
 type waitConfig struct {
 	traits layout.Traits
 	key    uint64
@@ -61,7 +64,7 @@ type waitConfig struct {
 func configOf(opts []WaitOption) waitConfig {
 	c := waitConfig{key: math.MaxUint64}
 	for _, o := range opts {
-		c.traits |= o.traits
+		c.traits = c.traits.With(o.traits)
 		if o.keyed {
 			c.key = o.key
 		}

@@ -3,9 +3,7 @@ package main
 import (
 	"errors"
 	"os"
-	"slices"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -76,16 +74,6 @@ func TestVerdicts(t *testing.T) {
 	assert.NoError(t, summarize(t.Output(), verdicts[:1]))
 	assert.Error(t, summarize(t.Output(), verdicts))
 	assert.Contains(t, string(chart(verdicts)), ">0.5×<")
-}
-
-func TestHistogramKeepsALatencyToItsBucketsWidth(t *testing.T) {
-	for d := time.Duration(0); d < time.Hour; d += d/7 + 1 {
-		var h histogram
-		h.add(d)
-		floor := floorOf(slices.Index(h[:], 1))
-		assert.LessOrEqual(t, floor, d)
-		assert.LessOrEqual(t, d-floor, d>>bucketBits)
-	}
 }
 
 func TestQuantiles(t *testing.T) {

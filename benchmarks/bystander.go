@@ -8,6 +8,7 @@ import (
 	"runtime"
 	"time"
 
+	"github.com/waitq/waitq/internal/bench"
 	"github.com/waitq/waitq/internal/clock"
 )
 
@@ -98,11 +99,11 @@ func standBy(ps int, startNeighbours func(*job)) workload {
 			startNeighbours(j)
 			return func() {}
 		}
-		conn, buf, latencies := overSockets(j, 1)[0], make([]byte, messageSize), make([]histogram, 1)
+		conn, buf, latencies := overSockets(j, 1)[0], make([]byte, messageSize), make([]bench.Histogram, 1)
 		timed := func(call func()) {
 			began := clock.Now()
 			call()
-			latencies[0].add(clock.Now().Sub(began))
+			latencies[0].Add(clock.Now().Sub(began))
 		}
 		if j.index == 0 {
 			j.afterwards(latencies, echoes)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/bench"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/liveness"
 )
@@ -66,7 +67,7 @@ func never() bool { return false }
 func (j *job) reportIdle(pids ...int) {
 	used := func() (sum time.Duration) {
 		for _, pid := range pids {
-			sum += readClock(int32(^pid<<3 | 2)) // what clock_getcpuclockid returns
+			sum += bench.ReadClock(int32(^pid<<3 | 2)) // what clock_getcpuclockid returns
 		}
 		return sum
 	}

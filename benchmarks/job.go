@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"fmt"
 	"log"
@@ -10,23 +9,12 @@ import (
 	"strconv"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/asm"
+	"github.com/waitq/waitq/internal/bench"
 )
 
-// A worker process, in Go or C++, speaks this protocol on its standard input and output:
-//
-//	worker: ready
-//	parent: START                       a CLOCK_MONOTONIC time, in nanoseconds
-//	worker: metric UNIT VALUE           any number of these
-//	worker: latency NS COUNT [SERIES]   and of these
-//	worker: done BEGAN ENDED CPU
-//
-// It then stays until its input closes, so that its exit disturbs nobody.
-
-// workerVariable marks a worker. Its arguments are ROW SIDE PATH INDEX PROCS OPS.
+// workerVariable marks a worker. Package bench has its arguments, and its protocol.
 const workerVariable = "WAITQ_BENCHMARK_WORKER"
 
 // job is one worker's part of a sample.
@@ -39,10 +27,10 @@ type job struct {
 }
 
 // afterwards has latencies reported once the clocks have stopped.
-func (j *job) afterwards(latencies []histogram, s series) {
+func (j *job) afterwards(latencies []bench.Histogram, s series) {
 	j.epilogue = func() {
 		for i := range latencies {
-			latencies[i].report(s)
+			latencies[i].Report(string(s))
 		}
 	}
 }
@@ -81,12 +69,6 @@ func percentile(all []time.Duration, p int) time.Duration {
 	return all[(len(all)-1)*p/100]
 }
 
-func readClock(id int32) time.Duration {
-	var ts unix.Timespec
-	check(unix.ClockGettime(id, &ts))
-	return time.Duration(ts.Nano())
-}
-
 // runWorker runs this process's job and exits, if it is a worker.
 func runWorker() {
 	if os.Getenv(workerVariable) == "" {
@@ -106,24 +88,8 @@ func runWorker() {
 		j.ctx, cancel = context.WithCancel(j.ctx)
 		defer cancel()
 	}
-	j.serve(s.run(j))
-}
-
-func (j *job) serve(timed func()) {
-	fmt.Println("ready")
-	in := bufio.NewScanner(os.Stdin)
-	if in.Scan() {
-		start := unix.NsecToTimespec(must(strconv.ParseInt(in.Text(), 10, 64)))
-		for unix.ClockNanosleep(unix.CLOCK_MONOTONIC, unix.TIMER_ABSTIME, &start, nil) != nil {
-		}
-		cpu, began := readClock(unix.CLOCK_PROCESS_CPUTIME_ID), readClock(unix.CLOCK_MONOTONIC)
-		timed()
-		ended, used := readClock(unix.CLOCK_MONOTONIC), readClock(unix.CLOCK_PROCESS_CPUTIME_ID)-cpu
-		j.epilogue()
-		fmt.Println("done", int64(began), int64(ended), int64(used))
-		in.Scan()
-	}
-	os.Exit(0)
+	timed := s.run(j)
+	bench.Serve(timed, func() { j.epilogue() })
 }
 
 // hog burns a CPU until its parent ends it.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/bench"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/shmsync"
 )
@@ -81,7 +82,7 @@ func underLoad(open func(*waitq.Segment) picker, e effort, goroutines int) workl
 	return func(j *job) func() {
 		s := j.open()
 		pick, claimed := open(s), must(waitq.Var[atomic.Int64](s, "claimed"))
-		batch, latencies := 1+50_000/(e.held+e.between), make([]histogram, goroutines)
+		batch, latencies := 1+50_000/(e.held+e.between), make([]bench.Histogram, goroutines)
 		run := func(g int) {
 			random, x := rand.NewPCG(uint64(j.index), uint64(g)), uint64(g)
 			below := func(n int) int { return int(random.Uint64() >> 32 * uint64(n) >> 32) }
@@ -90,7 +91,7 @@ func underLoad(open func(*waitq.Segment) picker, e effort, goroutines int) workl
 				for range n {
 					lock, began := pick(below(20)), clock.Now()
 					check(lock.Lock(j.ctx))
-					latencies[g].add(clock.Now().Sub(began))
+					latencies[g].Add(clock.Now().Sub(began))
 					x = work(x, below(2*e.held))
 					lock.Unlock()
 					x = work(x, below(2*e.between))

@@ -80,7 +80,7 @@ func run(o options, selected []row) error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	log.Print("building the command and the C++ program")
+	log.Print("building the command and the workers")
 	p, err := build(dir)
 	if err != nil {
 		return err

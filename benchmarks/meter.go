@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/waitq/waitq/internal/bench"
 	"github.com/waitq/waitq/internal/clock"
 )
 
@@ -34,9 +35,9 @@ func settle() {
 
 // cpuOf returns the CPU time that this process spends during f, in nanoseconds.
 func cpuOf(f func()) float64 {
-	before := readClock(unix.CLOCK_PROCESS_CPUTIME_ID)
+	before := bench.ReadClock(unix.CLOCK_PROCESS_CPUTIME_ID)
 	f()
-	return float64(readClock(unix.CLOCK_PROCESS_CPUTIME_ID) - before)
+	return float64(bench.ReadClock(unix.CLOCK_PROCESS_CPUTIME_ID) - before)
 }
 
 // cpuEach returns the mean CPU time of op, over ops calls or as many as begin within meterLength.

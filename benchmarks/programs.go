@@ -17,11 +17,12 @@ var peerSource embed.FS
 type programs struct {
 	self    string
 	peer    string // empty without g++
+	grpc    string
 	boost   bool
 	missing string // what to install for the sides that cannot run
 }
 
-// build compiles the command in dir, and the C++ program as far as this machine can.
+// build compiles the command and the worker for gRPC in dir, and the C++ program as far as this machine can.
 func build(dir string) (p programs, err error) {
 	if p.self, err = os.Executable(); err != nil {
 		return p, err
@@ -31,6 +32,9 @@ func build(dir string) (p programs, err error) {
 		return p, fmt.Errorf("building the command, which needs the module's folder: %w\n%s", err, out)
 	}
 	if err := os.Setenv(commandVariable, command); err != nil {
+		return p, err
+	}
+	if p.grpc, err = buildForGRPC(dir); err != nil {
 		return p, err
 	}
 	if _, err := exec.LookPath("g++"); err != nil {
@@ -56,6 +60,21 @@ func build(dir string) (p programs, err error) {
 		return p, fmt.Errorf("building the C++ program: %w\n%s", err, out)
 	}
 	return p, nil
+}
+
+// buildForGRPC compiles the worker that lies in a module of its own.
+func buildForGRPC(dir string) (string, error) {
+	root, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}").Output()
+	if err != nil {
+		return "", fmt.Errorf("finding the module's folder: %w", err)
+	}
+	program := filepath.Join(dir, "grpc")
+	compile := exec.Command("go", "build", "-o", program, "./worker")
+	compile.Dir = filepath.Join(strings.TrimSpace(string(root)), "interop")
+	if out, err := compile.CombinedOutput(); err != nil {
+		return "", fmt.Errorf("building the worker for gRPC: %w\n%s", err, out)
+	}
+	return program, nil
 }
 
 func (p programs) canRun(s side) bool { return s.peer == "" || p.peer != "" && (p.boost || !s.boost) }

@@ -19,11 +19,12 @@ type row struct {
 	targets  []target
 }
 
-// A side is one implementation. It has either a Go workload or a C++ one.
+// A side is one implementation. Its workload is in this program, the C++ one or the one for gRPC.
 type side struct {
 	name   string
 	run    workload
 	peer   string // the workload's name in the C++ program
+	grpc   bool   // it is run by the program for gRPC
 	procs  int    // default: the row's
 	boost  bool   // it needs Boost
 	cancel bool   // the job's context is a real context.WithCancel
@@ -81,7 +82,7 @@ func ratios(beside string, l limits) (targets []target) {
 
 // rows is the whole table, in the order of the report.
 func rows() []row {
-	return slices.Concat(loadedLockRows(), serverRows(), bystanderRows(), keyRows(), deleteRows(), commandRows(),
+	return slices.Concat(loadedLockRows(), serverRows(), netRows(), bystanderRows(), keyRows(), deleteRows(), commandRows(),
 		queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(),
 		costRows(), overtakenRows(), lineRows(), growthRows(), blockedRows(), untouchedRows())
 }

@@ -19,6 +19,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/waitq/waitq/internal/bench"
 )
 
 const (
@@ -34,7 +36,7 @@ type sample struct {
 	metrics map[unit]float64
 }
 
-// worker is a child that speaks the protocol in job.go.
+// worker is a child that speaks the protocol of package bench.
 type worker struct {
 	cmd *exec.Cmd
 	in  io.Writer
@@ -120,6 +122,8 @@ func (p programs) measure(ctx context.Context, r row, s side, ops int) (sample, 
 				name = "hog"
 			} else if s.peer != "" {
 				program, name = p.peer, s.peer
+			} else if s.grpc {
+				program = p.grpc
 			}
 			w, err := startWorker(ctx, program, r.name, name, path, strconv.Itoa(i), strconv.Itoa(r.procs), strconv.Itoa(ops))
 			if err != nil {
@@ -152,7 +156,7 @@ func release(workers []*worker, procs int) error {
 			return err
 		}
 	}
-	start := readClock(unix.CLOCK_MONOTONIC) + 2*time.Millisecond + time.Duration(procs)*200*time.Microsecond
+	start := bench.ReadClock(unix.CLOCK_MONOTONIC) + 2*time.Millisecond + time.Duration(procs)*200*time.Microsecond
 	for _, w := range workers[:procs] {
 		if _, err := fmt.Fprintln(w.in, int64(start)); err != nil {
 			return err

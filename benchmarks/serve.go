@@ -1,16 +1,15 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
 	"net"
-	"net/http"
 	"sync/atomic"
 	"time"
 
 	"github.com/waitq/waitq/asm"
+	"github.com/waitq/waitq/internal/bench"
 	"github.com/waitq/waitq/internal/clock"
 )
 
@@ -34,14 +33,6 @@ func serverRows() (rows []row) {
 			rows[len(rows)-1].length = time.Second
 		}
 	}
-	for _, n := range []int{1, 16, 128} {
-		l := limits{wallTime: {must: 1}, p50Time: {}, p99Time: {must: 1.25}, cpuTime: {}}
-		if n == 1 {
-			l[wallTime], l[p99Time] = limit{}, limit{}
-		}
-		add(fmt.Sprintf("Load/of=HTTP/clients=%d", n), l, serveHTTP(crowdOf{callers: n}))
-		rows[len(rows)-1].length = time.Second
-	}
 	return rows
 }
 
@@ -53,7 +44,7 @@ type crowdOf struct {
 
 // call returns the timed part of the client, whose callers share the operations out and then hang up.
 func (c crowdOf) call(j *job, conns []net.Conn, call func(caller int)) func() {
-	latencies := make([]histogram, c.callers)
+	latencies := make([]bench.Histogram, c.callers)
 	j.afterwards(latencies, calls)
 	var made atomic.Int64
 	return func() {
@@ -62,7 +53,7 @@ func (c crowdOf) call(j *job, conns []net.Conn, call func(caller int)) func() {
 				time.Sleep(c.pause)
 				began := clock.Now()
 				call(i)
-				latencies[i].add(clock.Now().Sub(began))
+				latencies[i].Add(clock.Now().Sub(began))
 			}
 		})
 		for _, conn := range conns {
@@ -119,47 +110,5 @@ func doOtherWork() {
 		computeFor(stretch)
 		garbage.Store(new([4096]byte))
 		time.Sleep(stretch)
-	}
-}
-
-// serveHTTP has net/http at both ends, with replies of 100 bytes.
-func serveHTTP(c crowdOf) func(transport) workload {
-	return func(over transport) workload {
-		return func(j *job) func() {
-			conns := over(j, c.callers)
-			if j.index == 1 {
-				return httpServer(conns)
-			}
-			clients := make([]http.Client, c.callers)
-			for i, conn := range conns {
-				clients[i].Transport = &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return conn, nil }}
-			}
-			return c.call(j, conns, func(i int) {
-				reply := must(clients[i].Get("http://server/"))
-				must(io.Copy(io.Discard, reply.Body))
-				check(reply.Body.Close())
-			})
-		}
-	}
-}
-
-func httpServer(conns []net.Conn) func() {
-	listener, closed, body := make(accepted, len(conns)), make(chan struct{}), make([]byte, 100)
-	for _, conn := range conns {
-		listener <- conn
-	}
-	server := http.Server{
-		Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { must(w.Write(body)) }),
-		ConnState: func(_ net.Conn, state http.ConnState) {
-			if state == http.StateClosed {
-				closed <- struct{}{}
-			}
-		},
-	}
-	return func() {
-		go func() { check(server.Serve(listener)) }()
-		for range conns {
-			<-closed
-		}
 	}
 }

@@ -48,8 +48,8 @@ func (s Spec) Footprint() layout.Offset {
 	return size.RoundUp(layout.Line)
 }
 
-// Write makes an object of zeroed memory. progress may be nil.
-func (s Spec) Write(mem, content []byte, progress func()) {
+// Write makes an object of zeroed memory, and returns the object's own. progress may be nil.
+func (s Spec) Write(mem, content []byte, progress func()) []byte {
 	d := shm.As[layout.Object](mem)
 	d.Size, d.Layout, d.KindLength, d.Sum = uint64(s.Size), s.Layout, uint32(len(s.Kind)), s.checksum()
 	d.Lines = max(d.Lines, uint32(s.Footprint()/layout.Line))
@@ -69,6 +69,7 @@ func (s Spec) Write(mem, content []byte, progress func()) {
 			progress()
 		}
 	}
+	return mem[prefix(len(s.Kind)):][:s.Size]
 }
 
 // Info describes a finished object. Unlike the object, it takes no addresses to speak of.

@@ -170,6 +170,25 @@ const (
 	Aloof                  // a ticket holder that a Close need poke only if it may owe a call
 )
 
+// watchedShift is where Traits has 1 + the only slot for which WatchExits holds, or zero for all.
+const watchedShift = 16
+
+// Watching returns WatchExits for one peer. Earlier releases take it for all.
+func Watching(id PeerID) Traits { return WatchExits | Traits(id.Slot()+1)<<watchedShift }
+
+// Watches says whether a peer's Close must poke the entry.
+func (t Traits) Watches(id PeerID) bool {
+	return t&WatchExits != 0 && (t>>watchedShift == 0 || t>>watchedShift == Watching(id)>>watchedShift)
+}
+
+// With returns the traits of both. Two that watch different peers watch all.
+func (t Traits) With(u Traits) Traits {
+	if t&u&WatchExits != 0 && t>>watchedShift != u>>watchedShift {
+		return (t | u) % (1 << watchedShift)
+	}
+	return t | u
+}
+
 // State is an entry's owner and what has happened to it. The owner is in the same word so
 // that a late compare-and-swap fails once another peer has adopted the entry.
 //

@@ -17,8 +17,8 @@ type deadline struct {
 	stop  func() bool // the timer's
 }
 
-// SetDeadline makes the state Expired from t on, and Open until then. The zero t never comes. It returns false after Close.
-func (l *Life) SetDeadline(t time.Time) bool {
+// SetDeadline makes the state Expired from t on, and Open until then. The zero t never comes. It returns false after End.
+func (l *Term) SetDeadline(t time.Time) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.State() == Closed {
@@ -41,7 +41,7 @@ func (l *Life) SetDeadline(t time.Time) bool {
 }
 
 // arm sees that the timer rings by the time that the deadline is due.
-func (l *Life) arm() {
+func (l *Term) arm() {
 	d := &l.deadline
 	if d.rings != 0 && d.rings <= d.due {
 		return
@@ -54,7 +54,7 @@ func (l *Life) arm() {
 	d.rings, d.stop = rings, clock.AfterFunc(rings.Sub(now), func() { l.ring(rings) })
 }
 
-func (l *Life) ring(at clock.Time) {
+func (l *Term) ring(at clock.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	d := &l.deadline
@@ -62,7 +62,7 @@ func (l *Life) ring(at clock.Time) {
 		return
 	}
 	switch d.rings = 0; {
-	case d.due == 0 || l.object.Err() != nil:
+	case d.due == 0 || l.segment.Err() != nil:
 	case clock.Now() < d.due:
 		l.arm()
 	default:

@@ -8,7 +8,7 @@ import (
 
 // Wait calls wait with a context that ends with ctx, and when the state is no longer Open. Unlike a wake, that reaches a
 // call behind a stopped peer. It returns wait's error, and beside one the state. wait must not keep or share its context.
-func (l *Life) Wait(ctx context.Context, wait func(context.Context) error) (State, error) {
+func (l *Term) Wait(ctx context.Context, wait func(context.Context) error) (State, error) {
 	for {
 		err := within(ctx, l.span.Load().ctx, wait)
 		if err == nil {

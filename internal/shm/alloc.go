@@ -94,6 +94,21 @@ func (m *Mapping) Fits(size layout.Offset) error {
 	return m.file.fits(min(m.Header.Size.Load(), top+size), top+size)
 }
 
+// Unused returns how much more real memory the segment could have now, and how much it could ever have. It asks the kernel.
+func (m *Mapping) Unused() (unused, limit layout.Offset, err error) {
+	file, err := stat(m.file.data)
+	if err != nil {
+		return 0, 0, err
+	}
+	limit = m.MaxSize()
+	unused = limit - min(limit, layout.Offset(file.Blocks)*512)
+	if system, err := statfs(m.file.data); err == nil && system.Blocks != 0 { // a memfd has no file system to fill
+		block := layout.Offset(system.Bsize)
+		unused, limit = min(unused, layout.Offset(system.Bavail)*block), min(limit, layout.Offset(system.Blocks)*block)
+	}
+	return unused, limit, nil
+}
+
 // FitsWithCopy returns an ErrNoSpace unless this process has addresses for a new object, and for a Scratch as large.
 func (m *Mapping) FitsWithCopy(size layout.Offset) error {
 	// A rival that has just taken the last of the segment may have done so for this very object.

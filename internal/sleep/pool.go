@@ -35,6 +35,7 @@ type pool struct {
 
 	idle, leastIdle int  // blocks with no entry in use: now, and since the last trim
 	trimming        bool // the next is due
+	expected        int  // waits for which entries are kept
 }
 
 type ownBlock struct {
@@ -119,7 +120,7 @@ func (p *pool) Put(w *Sleeper) {
 	b := p.blocks[w.ordinal]
 	if b.inUse--; b.inUse == 0 {
 		p.chain(b.prev, b.next)
-		if p.idle++; p.idle > keptBlocks && !p.trimming {
+		if p.idle++; p.idle > p.kept() && !p.trimming {
 			p.trimSoon()
 		}
 	}
@@ -219,6 +220,25 @@ const (
 	trimPeriod = 100 * time.Millisecond
 )
 
+func (p *pool) kept() int { return keptBlocks + p.expected/layout.BlockEntries }
+
+// Expect gets and keeps entries for n more waits, which then need no room in the segment. Other waits may still use them up.
+// A negative n takes that back. The waits count even after an error.
+func (p *pool) Expect(n int) (err error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.expected += n
+	for n > 0 && err == nil && (len(p.blocks)-len(p.vacant))*layout.BlockEntries < p.expected {
+		if err = p.view.Err(); err == nil {
+			err = p.grow(true)
+		}
+	}
+	if p.idle > p.kept() && !p.trimming {
+		p.trimSoon()
+	}
+	return err
+}
+
 func (p *pool) trimSoon() {
 	p.trimming, p.leastIdle = true, p.idle
 	began := p.idle
@@ -243,12 +263,12 @@ func (p *pool) trim(began int) bool {
 		return false
 	}
 	if most := max(began, p.idle); p.leastIdle < most-most/8 { // a crowd is still going, or is coming back
-		if p.trimming = false; p.idle > keptBlocks {
+		if p.trimming = false; p.idle > p.kept() {
 			p.trimSoon()
 		}
 		return false
 	}
-	surplus, before := p.leastIdle-keptBlocks, p.idle
+	surplus, before := p.leastIdle-p.kept(), p.idle
 	linked := map[int]bool{}
 	for _, w := range p.limbo {
 		linked[w.ordinal] = linked[w.ordinal] || w.Queue.Load() != 0
@@ -266,7 +286,7 @@ func (p *pool) trim(began int) bool {
 		p.free, p.limbo = slices.Clone(slices.DeleteFunc(p.free, given)), slices.DeleteFunc(p.limbo, given)
 	}
 	// What is still surplus has abandoned entries, and waits for the next block to fall idle.
-	if p.trimming = false; p.idle > keptBlocks+max(surplus, 0) {
+	if p.trimming = false; p.idle > p.kept()+max(surplus, 0) {
 		p.trimSoon()
 	}
 	return p.idle != before

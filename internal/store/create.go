@@ -18,7 +18,8 @@ import (
 // Want is the object that a caller would create.
 type Want struct {
 	directory.Spec
-	Hidden bool
+	Hidden    bool
+	Temporary bool // even if the peer's objects are not
 }
 
 // Open opens an object. If there is none, it creates one whose memory starts as init, which may be nil, leaves it.
@@ -27,7 +28,7 @@ func (s *Store) Open(w Want, init func(mem []byte), accept Accept) (*Opening, er
 	class := layout.Lasting
 	if w.Hidden {
 		class = layout.Hidden
-	} else if s.host.Temporary {
+	} else if w.Temporary || s.host.Temporary {
 		class = layout.Temporary
 	}
 	var content []byte
@@ -141,7 +142,7 @@ func (s *Store) create(w *Want, class layout.Class, content []byte) (*Opening, e
 	}
 	w.Write(mem[usersSize+recordSize:], content, r.Progress)
 	killpoint.At("record/written")
-	o, err := s.publish(hand, w, class, at.Ref(), (at + usersSize).Ref(), (at + usersSize + recordSize).Ref())
+	o, err := s.publish(hand, w, class, at, nil)
 	if o == nil {
 		s.Report(hand.Free())
 	}
@@ -161,7 +162,10 @@ func (s *Store) leaveLine(size int) {
 }
 
 // publish names what the hand holds, and opens it, unless the name has been taken meanwhile.
-func (s *Store) publish(hand *heap.Hand, w *Want, class layout.Class, users, record, object layout.Ref) (*Opening, error) {
+// also, which may be nil, is part of that transaction.
+func (s *Store) publish(hand *heap.Hand, w *Want, class layout.Class, at layout.Offset, also func(*txn.Tx, *Opening)) (*Opening, error) {
+	usersSize := shm.SizeOf[layout.Users]()
+	users, record, object := at.Ref(), (at + usersSize).Ref(), (at + usersSize + directory.RecordSize(w.Name)).Ref()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	o := &Opening{name: name{w.Name, w.Hidden}, count: 1, recorded: true}
@@ -177,7 +181,9 @@ func (s *Store) publish(hand *heap.Hand, w *Want, class layout.Class, users, rec
 		if taken = directory.Search(t, w.Name, w.Hidden).Object != 0; !taken {
 			directory.AddRecord(t, record, w.Name, object, class)
 			directory.AddUsers(t, users, object, s.slot(), true)
-			hand.Hold(t, shm.Extent{})
+			if hand.Hold(t, shm.Extent{}); also != nil {
+				also(t, o)
+			}
 		}
 	})
 	if o.Class = class; class != layout.Lasting && (!taken || err != nil) {

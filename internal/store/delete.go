@@ -156,7 +156,7 @@ func (s *Store) dismantle(record layout.Ref) (freed bool) {
 	err := s.heap.Update(func(t *txn.Tx) { n = directory.ReadRecord(t, record) })
 	if err == nil {
 		// Nothing waits on a key's line but ticket holders, which are not linked.
-		if freed = n.Object.Class == layout.Hidden || layout.Offset(n.Object.Size) < shm.SizeOf[layout.Head](); !freed {
+		if freed = n.Object.Class == layout.Hidden && n.Object.Kind == layout.KindKeyLine || layout.Offset(n.Object.Size) < shm.SizeOf[layout.Head](); !freed {
 			freed, err = s.strays.clear(s, n.Object.Extent())
 		}
 	}

@@ -27,6 +27,7 @@ type Host struct {
 	Temporary bool                     // what this peer creates is
 	Gone      func(layout.PeerID) bool // asks for the verdict; it must be called with no lock held
 	Forget    func(shm.Extent)         // drops what the peer remembers of memory that it has released
+	Expect    func(waits int) error    // keeps entries for so many more
 }
 
 // Store is safe for concurrent use. Its locks come in this order: a hand for objects, mu, the hand for records, the writer.
@@ -88,6 +89,9 @@ func (s *Store) Fail(err error) { s.view.Report(err) }
 
 // Explain turns an error of the store or its writer into the caller's, and remembers damage.
 func (s *Store) Explain(err error) error { return s.view.Explain(err) }
+
+// Expect has the peer keep entries for so many more waits, or fewer. They count even if there was no room.
+func (s *Store) Expect(waits int) error { return s.host.Expect(waits) }
 
 func (s *Store) slot() int { return s.view.Self.Slot() }
 

@@ -146,7 +146,7 @@ func (v retirer) tell(id layout.PeerID, all bool, lines []layout.Offset) {
 		arena.InBlock(b, func(e arena.Entry) {
 			switch state := e.State.Load(); {
 			case state&layout.Waiting == 0:
-			case all || v.mayConcern(e, lines):
+			case all || v.mayConcern(e, id, lines):
 				r.Poke(e)
 			case state.Roused():
 				r.Add(e, state) // its waker may have gone before the futex call
@@ -159,16 +159,16 @@ func (v retirer) tell(id layout.PeerID, all bool, lines []layout.Offset) {
 }
 
 // mayConcern is concerns for a waiter that may leave, and its object be deleted, at any moment.
-func (v retirer) mayConcern(e arena.Entry, lines []layout.Offset) (yes bool) {
-	return shm.Guard(func() { yes = v.concerns(e, lines) }) || yes
+func (v retirer) mayConcern(e arena.Entry, id layout.PeerID, lines []layout.Offset) (yes bool) {
+	return shm.Guard(func() { yes = v.concerns(e, id, lines) }) || yes
 }
 
-// concerns says whether a waiter must hear that this peer has closed, with tickets for lines.
-func (v retirer) concerns(e arena.Entry, lines []layout.Offset) bool {
+// concerns says whether a waiter must hear that a peer has closed, with tickets for lines.
+func (v retirer) concerns(e arena.Entry, id layout.PeerID, lines []layout.Offset) bool {
 	traits, lock := e.Traits.Load(), e.LockOf.Load()
 	if traits&layout.Aloof == 0 { // the lock's holder may owe it a poke, for a mark
 		h := v.HeadAt(e.Queue.Load())
-		return traits&layout.WatchExits != 0 || h != nil && h.Attention.Load()&(layout.Retest|layout.Retesting) != 0
+		return traits.Watches(id) || h != nil && h.Attention.Load()&(layout.Retest|layout.Retesting) != 0
 	}
 	h := v.HeadAt(lock)
 	if h == nil || v.Calling.Load() != 0 || slices.Contains(lines, lock) {

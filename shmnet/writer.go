@@ -1,0 +1,186 @@
+package shmnet
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"syscall"
+	"time"
+
+	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/bulk"
+	"github.com/waitq/waitq/internal/clock"
+	"github.com/waitq/waitq/internal/fault"
+	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/shape"
+	"github.com/waitq/waitq/internal/shm"
+)
+
+const (
+	// pieceSize is how much of a long write the reader gets at a time, so that both copy at once.
+	pieceSize = 64 << 10
+	// socketLevel holds about as much as a socket. A program may count on that, and write before the other end reads.
+	socketLevel shape.Level = 3
+
+	// Rings leave a quarter of the segment, up to mostSpared, for new connections and other objects. Each takes at most a share of the rest.
+	mostSpared layout.Offset = 64 << 20
+	ringShare                = 32
+
+	ended = shape.Shut | shape.Deaf
+)
+
+// writer is the end of a flow that puts bytes in. It also gets the rings that those need.
+type writer struct {
+	half
+	read shape.Place // a past value of Read, which saves fetching the reader's cache line
+
+	rest  time.Duration // since a ring was last refused
+	retry clock.Time
+}
+
+func (w *writer) write(p []byte) (n int, err error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for {
+		if err := w.usable(); err != nil {
+			return n, err
+		}
+		tip := w.Tip.Load()
+		if tip&ended != 0 || w.segment.Gone(w.peer) {
+			w.race.Acquire()
+			return n, cmp.Or(w.usable(), refusal("write", syscall.EPIPE, nil))
+		}
+		if len(p) == 0 {
+			return 0, nil
+		}
+		more, full, err := w.put(p[n:], tip)
+		if n += more; err != nil || n == len(p) {
+			return n, err
+		}
+		if full {
+			if err := w.wait(w.awaitRoom); err != nil {
+				return n, err
+			}
+		}
+	}
+}
+
+// room returns how many bytes fit in the largest ring. It looks for more only if it knows of less than want.
+func (w *writer) room(tip shape.Tip, want int) (int, error) {
+	top := tip.Levels().Top()
+	if tip.End() != w.at || top < 0 || top > shape.TopLevel || tip&shape.Copying != 0 {
+		return 0, fault.Corruptf("its count of bytes written has changed")
+	}
+	if top.Size()-w.Filled(tip, w.read) < want {
+		w.read = w.Read.Load()
+		if _, _, err := w.Stretch(tip, w.read); err != nil {
+			return 0, err
+		}
+	}
+	return top.Size() - w.Filled(tip, w.read), nil
+}
+
+// put copies in a piece of p. It may do nothing, because the flow is full or the tip has changed.
+//
+// The bytes count only with the last swap of the tip, which also puts a new ring in use and drops those that the reader has left.
+// That fails if an end has closed, so nothing follows io.EOF. A writer that is killed before it leaves nothing to repair.
+func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
+	room, err := w.room(tip, len(p))
+	if err != nil {
+		return 0, false, err
+	}
+	level := tip.Levels().Top()
+	grow := room < len(p) && level < shape.TopLevel && clock.Now() >= w.retry
+	if room <= 0 && !grow {
+		return 0, true, nil
+	}
+	if tip != tip.Inline() {
+		if !w.Tip.CompareAndSwap(tip, tip|shape.Copying) {
+			return 0, false, nil
+		}
+		killpoint.At("flow/copying")
+		tip |= shape.Copying
+	}
+	inUse := tip.Levels()
+	if grow {
+		if larger := w.grow(level, len(p)); larger != level {
+			level, room, inUse = larger, larger.Size(), inUse|larger.Only()
+		}
+	}
+	var left rings
+	if inUse != level.Only() && w.at.Since(w.read) <= w.at.Since(w.From[level-1].Load()) {
+		left, inUse = w.ringsOf(inUse&^level.Only()), level.Only()
+	}
+	ring, err := w.ring(level)
+	if n = max(min(room, len(p), pieceSize), 0); err == nil {
+		first := bulk.Copy(ring[int(w.at)&(len(ring)-1):], p[:n])
+		copy(ring, p[first:n])
+	}
+	killpoint.At("flow/copied")
+	w.race.Release()
+	if err != nil || !w.Tip.CompareAndSwap(tip, shape.NewTip(w.at.Add(n), inUse)) {
+		w.Tip.Clear(shape.Copying)
+		w.free(w.ringsOf(inUse &^ tip.Levels()))
+		return 0, false, err
+	}
+	killpoint.At("flow/written")
+	if w.at = w.at.Add(n); w.readers.Active() {
+		w.readers.Wake()
+	}
+	w.free(left)
+	return n, n == 0, nil
+}
+
+// grow gets a ring above a level, for want bytes if the segment can spare so many. It returns the level to write in.
+func (w *writer) grow(level shape.Level, want int) shape.Level {
+	wanted := level + 1
+	for wanted < shape.TopLevel && wanted.Size() < want {
+		wanted++
+	}
+	unused, limit, _ := w.store.Mem().Unused() // an error leaves none
+	share, larger := (unused-min(unused, limit/4, mostSpared))/ringShare, wanted
+	for larger > level && larger.AnnexSize() > share {
+		larger--
+	}
+	if larger > level {
+		ref, _, err := w.store.Annex(w.object, shm.Request{Size: larger.AnnexSize(), Spare: shm.Headroom})
+		if w.store.Report(err); err != nil {
+			larger = level
+		} else {
+			w.store.Entrust(w.object, ref)
+			w.From[larger-1].Put(w.at)
+			w.Rings[larger-1].Put(ref)
+			killpoint.At("flow/grown")
+		}
+	}
+	if larger == wanted {
+		w.rest = 0
+	} else {
+		w.rest = min(max(2*w.rest, 16*firstRest), longestRest)
+		w.retry = clock.Now().Add(w.rest)
+	}
+	return larger
+}
+
+// awaitRoom returns when the write should be tried again.
+func (w *writer) awaitRoom(ctx context.Context) error {
+	if w.Tip.Load().Levels().Top() >= socketLevel {
+		return await(ctx, w.writers, w.ready, waitq.WatchPeer(w.peer))
+	}
+	resting, stop := within(ctx, w.retry.Sub(clock.Now()))
+	defer stop()
+	err := await(resting, w.writers, w.ready, waitq.WatchPeer(w.peer))
+	if errors.Is(err, context.Canceled) {
+		return ctx.Err()
+	}
+	return err
+}
+
+func (w *writer) ready() bool {
+	tip := w.Tip.Load()
+	return tip&ended != 0 || w.roomy(tip, w.Read.Load()) || !w.segment.Alive(w.peer)
+}
+
+// close follows the end of the term. Afterwards the writer touches the flow no more.
+func (w *writer) close() { w.drain() }
