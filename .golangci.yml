@@ -24,6 +24,7 @@ linters:
             - "!$test"
             - "!**/benchmarks/**"
             - "!**/cmd/**"
+            - "!**/interop/**"
             - "!**/model/**"
             - "!**/stress/**"
             - "!**/internal/testproc/**"
@@ -50,7 +51,7 @@ linters:
   exclusions:
     rules:
       - linters: [forbidigo]
-        path: (_test\.go$|^(benchmarks|cmd|examples|model|stress|internal/(clock|testproc))/)
+        path: (_test\.go$|^(benchmarks|cmd|examples|interop|model|stress|internal/(bench|clock|testproc))/)
       # A deferred clean-up has nobody to tell.
       - linters: [errcheck]
         source: 'defer .*\.(Close|Remove|RemoveAll)\('

@@ -3,16 +3,16 @@
 //
 // [Open] a [Segment], put your data in it with [Var], and have one process [Queue.Wait] until a
 // condition on that data is true while another makes it true and calls [Queue.Wake]. Packages
-// shmsync, timer, pipe and mailbox build the usual primitives this way.
+// shmsync, timer, pipe, mailbox and shmnet build the usual primitives this way.
 //
 // These rules hold in all of them:
 //
 //   - A peer is one open Segment. Locks and permits belong to the peer, not to a goroutine.
 //   - A call that can block takes a context, and returns its error when that ends the call. Any
 //     other call waits 50 ms at most for another peer, even a stopped one. [FutexWait], shmsync.Std
-//     and a pipe's io methods are the exceptions.
+//     and the io methods of pipes and connections are the exceptions.
 //   - An error means that nothing was taken. But [Queue.WaitLocked], Cond.Wait and Sleep return
-//     with the caller's lock, and a long write to a pipe may be partial.
+//     with the caller's lock, and a long write to a pipe or a connection may be partial.
 //   - A peer that dies or closes gives up what it held. A stopped or slow peer is never robbed.
 //   - An object is in use until each peer has released it as often as it opened it, or has gone.
 //     Only then can [Segment.Delete] or [Temporary] end it, so no other peer's handle dangles.
