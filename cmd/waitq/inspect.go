@@ -35,6 +35,9 @@ or a lock table's keys. Holders that are stopped, ending or dead come first, wit
 cycles of peers that wait for each other's locks. With NAME it shows only that
 object, the deadlocks through it and the peers that have a part in either.
 
+Connections of package shmnet follow, under the name that was dialled. NAME finds
+them even when their listener has gone.
+
 It only reads, so it never disturbs a segment. It waits only for a killed peer
 whose job is still ending, and for 0.5 s at most.`,
 		Example: `  waitq inspect app

@@ -42,12 +42,12 @@ func suggestSegment(args []string, prefix string) ([]string, cli.Directive) {
 	return suggestSegments(args, prefix)
 }
 
-// suggestAnyObject completes SEG NAME.
+// suggestAnyObject completes SEG NAME, where NAME may also be that of a listener which has left connections.
 func suggestAnyObject(args []string, prefix string) ([]string, cli.Directive) {
-	if len(args) > 1 {
-		return nil, cli.NoFiles
+	if len(args) == 1 {
+		return offer(report.InspectableNames(args[0]), prefix)
 	}
-	return suggestObject()(args, prefix)
+	return suggestSegment(args, prefix)
 }
 
 // suggestObject completes SEG, then NAME from the objects of some kinds, then files.

@@ -68,7 +68,7 @@ func recordsOf(h *layout.Header, id layout.PeerID) Records {
 }
 
 // list returns the live peers, and the dead ones that still hold something, oldest first.
-func (c *census) list(objects []Object) []Peer {
+func (c *census) list(objects []Object, connections []Connection) []Peer {
 	listed := maps.Clone(c.peers)
 	maps.DeleteFunc(listed, func(_ layout.PeerID, p Peer) bool { return p.State == Dead })
 	add := func(holders []Holder) {
@@ -80,6 +80,13 @@ func (c *census) list(objects []Object) []Peer {
 		add(o.Holders)
 		for _, k := range o.Keys {
 			add(k.Holders)
+		}
+	}
+	for i := range connections {
+		for _, e := range connections[i].ends() {
+			if e.gone() {
+				listed[e.ID] = c.peers[e.ID]
+			}
 		}
 	}
 	peers := slices.AppendSeq([]Peer{}, maps.Values(listed))

@@ -58,13 +58,14 @@ func (r *Report) conclude(roster liveness.Roster, sites []*site) error {
 	}
 	g, lines := waitGraph{}, door.Count(roster.File)
 	r.Outside = lines.At(door.Seats)
+	r.Connections = describeConnections(c, sites)
 	for _, s := range giveLinesToTables(sites) {
 		o := s.describe(c, g)
 		o.Outside = lines.At(o.Name)
 		r.Objects = append(r.Objects, o)
 	}
 	c.linkCommands(g)
-	r.Peers, r.Cycles, r.waits = c.list(r.Objects), g.cycles(), g
+	r.Peers, r.Cycles, r.waits = c.list(r.Objects, r.Connections), g.cycles(), g
 	return nil
 }
 

@@ -20,6 +20,7 @@ type decoded struct {
 	queues  []queue
 	holders []Holder
 	state   func(holders []Holder) fmt.Stringer // called once it is known who is dead
+	stream  *stream                             // of a connection
 }
 
 // queue is a head in an object, and what it is for.
@@ -27,6 +28,7 @@ type queue struct {
 	at           layout.Offset // from the object's start
 	wakeUp, lock Want          // what its waiters want, and those who wait for its lock
 	public       bool          // to hold its lock is to hold the object
+	side         shape.Side    // the end of a connection that waits there
 	// blocks, if not nil, says whether a waiter with a key cannot go on until a holder lets go.
 	blocks func(h Holder, key uint64) bool
 }
@@ -93,6 +95,16 @@ func decode(m *shm.Mapping, o directory.Info) (d decoded, err error) {
 		read = d.mailbox
 	case shape.KindPipe:
 		read = d.pipe
+	case shape.KindListener:
+		if !isListener(o) {
+			return d, nil
+		}
+		read = d.listener
+	case shape.KindConnection:
+		if !isConnection(o) {
+			return d, nil
+		}
+		read = as(d.connection)
 	case kindExits:
 		d.fix(noState{})
 		return d, nil

@@ -8,18 +8,26 @@ import (
 )
 
 // InspectObject describes one object of a segment, with the deadlocks through it and the peers that have a part in either.
+// The connections to the name count as part of it, even if their listener has gone.
 func InspectObject(segment, name string) (*Report, error) {
 	r, err := Inspect(segment)
 	if err != nil {
 		return nil, err
 	}
-	i := slices.IndexFunc(r.Objects, func(o Object) bool { return o.Name == name })
-	if i < 0 {
+	r.Objects = slices.DeleteFunc(r.Objects, func(o Object) bool { return o.Name != name })
+	r.Connections = slices.DeleteFunc(r.Connections, func(c Connection) bool { return c.Listener != name })
+	if len(r.Objects)+len(r.Connections) == 0 {
 		return nil, fmt.Errorf("it has no object %q", name)
 	}
 	// The segment's own cycles are a choice that has each peer once, which may pass this object by.
-	r.Objects, r.Cycles = r.Objects[i:i+1], r.waits.cyclesBy(func(l Link) bool { return l.Object == name })
-	involved := r.Objects[0].peers()
+	r.Cycles = r.waits.cyclesBy(func(l Link) bool { return l.Object == name })
+	involved := map[layout.PeerID]bool{}
+	if len(r.Objects) > 0 {
+		involved = r.Objects[0].peers()
+	}
+	for _, c := range r.Connections {
+		involved[c.Dialer.ID], involved[c.Acceptor.ID] = true, true
+	}
 	for _, l := range slices.Concat(r.Cycles...) {
 		involved[l.ID] = true
 	}

@@ -67,6 +67,9 @@ func Check(name string) error {
 			}
 			for _, o := range all {
 				d, err := decode(r.Mem, o)
+				if err == nil && d.stream != nil {
+					err = d.stream.check(r.Mem, o)
+				}
 				if err != nil {
 					return nil, err
 				}
@@ -103,6 +106,23 @@ func ObjectNames(segment string, kinds []shape.Kind) (names []string) {
 	})
 	slices.Sort(names)
 	return names
+}
+
+// InspectableNames returns the names that [InspectObject] takes, as far as they can be read.
+func InspectableNames(segment string) (names []string) {
+	_ = observe(segment, func(r liveness.Roster) error {
+		all, err := directory.Objects(r.Mem)
+		for _, o := range all {
+			if !hidden(o) {
+				names = append(names, o.Name)
+			} else if name := dialled(r.Mem, o); name != "" {
+				names = append(names, name)
+			}
+		}
+		return err
+	})
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 // List describes the segments in /dev/shm.

@@ -22,7 +22,8 @@ func (r *Report) String() string {
 	if warnings := r.warnings(); warnings != "" {
 		sections = append(sections, warnings)
 	}
-	return strings.Join(append(sections, r.peerTable()+r.unrecorded(), r.objectTable()), "\n")
+	sections = append(sections, r.peerTable()+r.unrecorded(), r.objectTable())
+	return strings.Join(append(sections, connectionTables(r.Connections)...), "\n")
 }
 
 func (s Space) usage() string {
@@ -96,6 +97,7 @@ func (r *Report) warnings() string {
 		}
 		warnOfKeys(&b, o)
 	}
+	warnOfConnections(&b, r.Connections)
 	if r.Outside > 0 {
 		fmt.Fprintf(&b, "Warning: one job waits for room for a peer, and %d more outside the segment\n", r.Outside)
 	}
@@ -194,6 +196,7 @@ func crowdRows(t *text.Table, indent string, holders []Holder, waiters []Waiter)
 var wantPhrases = map[Want]string{
 	WantLock: "the lock", WantReaders: "the readers to leave", WantPermits: "permits", WantWake: "a wake-up",
 	WantCompletion: "a completion", WantRound: "the round", WantTick: "a tick", WantData: "data", WantRoom: "room",
+	WantConnection: "a connection",
 }
 
 func (w Waiter) want() string {

@@ -52,6 +52,8 @@ type Report struct {
 	Cycles  []Cycle  `json:"cycles"`
 	Outside int      `json:"outside,omitzero"` // jobs that wait for room for another peer
 
+	Connections []Connection `json:"connections,omitempty"`
+
 	waits      waitGraph
 	bystanders []Peer // left out of Peers, in a report on one object
 }
@@ -115,6 +117,40 @@ type Key struct {
 	Waiters []Waiter `json:"waiters"`
 }
 
+// Connection is one of package shmnet. It may have outlived its listener.
+type Connection struct {
+	ID       string `json:"id"`
+	Listener string `json:"listener"` // the name that was dialled
+	State    Phase  `json:"state"`
+	Accepted bool   `json:"accepted"`
+	Dialer   End    `json:"dialer"`
+	Acceptor End    `json:"acceptor"`
+}
+
+// Phase is how far a connection has come.
+type Phase string
+
+// The phases. A connection is in the first that applies.
+const (
+	PhaseDamaged    Phase = "damaged"
+	PhaseReset      Phase = "reset" // its listener closed or died, and never accepted it
+	PhaseUnaccepted Phase = "unaccepted"
+	PhasePeerGone   Phase = "peer-gone"   // an end's peer went without closing it
+	PhaseClosed     Phase = "closed"      // at one end
+	PhaseHalfClosed Phase = "half-closed" // an end writes no more
+	PhaseOpen       Phase = "open"
+)
+
+// End is one end of a connection.
+type End struct {
+	Who
+	Unread      int      `json:"unread"` // the bytes that wait for it
+	Buffer      int      `json:"buffer"` // the memory that they wait in
+	WriteClosed bool     `json:"write_closed"`
+	Closed      bool     `json:"closed"`
+	Waiters     []Waiter `json:"waiters"` // its Read and its Write
+}
+
 // Role is what a holder has of an object.
 type Role string
 
@@ -125,6 +161,7 @@ const (
 	RoleWriter   Role = "writer"
 	RoleMember   Role = "member"
 	RoleReceiver Role = "receiver"
+	RoleOwner    Role = "owner"    // of a listener
 	RoleInternal Role = "internal" // it has a lock of the object's own
 )
 
@@ -149,6 +186,7 @@ const (
 	WantTick       Want = "tick"
 	WantData       Want = "data"
 	WantRoom       Want = "room"
+	WantConnection Want = "connection"
 )
 
 // Waiter is one waiting call.

@@ -136,3 +136,16 @@ type pipeState struct {
 func (s pipeState) String() string {
 	return fmt.Sprintf("%s of %s buffered", text.Size(uint64(s.Buffered)), text.Size(uint64(s.Capacity)))
 }
+
+type listenerState struct {
+	Listening bool `json:"listening"`
+	Backlog   int  `json:"backlog"`
+	Capacity  int  `json:"capacity"`
+}
+
+func (s listenerState) String() string {
+	if !s.Listening {
+		return "not listening"
+	}
+	return fmt.Sprintf("listening, %d of %d in the backlog", s.Backlog, s.Capacity)
+}

@@ -26,7 +26,7 @@ func SegmentUser(segment string, grace *Grace) (name string) {
 // bestUser prefers a peer that a person can find.
 func bestUser(r liveness.Roster) (Who, bool) {
 	c, _ := takeCensus(r)
-	peers := c.list(nil)
+	peers := c.list(nil, nil)
 	for _, state := range []PeerState{Running, Stopped, Unknown, Ending} {
 		if i := slices.IndexFunc(peers, func(p Peer) bool { return p.State == state }); i >= 0 {
 			return peers[i].Who, true
