@@ -1,0 +1,46 @@
+package shmnet_test
+
+import (
+	"io"
+	"net"
+	"testing"
+
+	"golang.org/x/net/nettest"
+
+	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/shmnet"
+)
+
+func madePipe(a, b net.Conn) (_, _ net.Conn, stop func(), _ error) {
+	return a, b, func() { _, _ = a.Close(), b.Close() }, nil // either may be closed already
+}
+
+func TestNettestBetweenPeers(t *testing.T) {
+	t.Parallel()
+	s := newSegment(t)
+	other := openSegment(t, s.Path())
+	nettest.TestConn(t, func() (_, _ net.Conn, _ func(), _ error) { return madePipe(connect(t, s, other)) })
+}
+
+// relay joins the connections that it accepts, two by two.
+var relay = newRole("relay", func(c *testproc.Child, s *waitq.Segment) {
+	l := listen(c, s)
+	c.Say("listening")
+	for {
+		a, b := accept(c, l), accept(c, l)
+		forward := func(to, from *shmnet.Conn) {
+			_, _ = io.Copy(to, from) // the test's ends judge what arrives
+			_ = to.Close()
+		}
+		go forward(a, b)
+		go forward(b, a)
+	}
+})
+
+func TestNettestThroughAnotherProcess(t *testing.T) {
+	t.Parallel()
+	s := newSegment(t)
+	relay.Start(t, s.Path()).Expect("listening")
+	nettest.TestConn(t, func() (_, _ net.Conn, _ func(), _ error) { return madePipe(dial(t, s), dial(t, s)) })
+}
