@@ -46,11 +46,13 @@ func startKeyLocker(t *testing.T, path string, orders ...string) *testproc.Proce
 	return p
 }
 
-// awaitFirst waits until a key that has readers has the first in its line.
-func awaitFirst(t *testing.T, path string) {
+// awaitFirst waits until a key that has readers has the first in its line, and returns the report that shows it.
+func awaitFirst(t *testing.T, path string) (page string) {
 	testproc.Eventually(t, "a writer to be first", func() bool {
-		return strings.Contains(output(t, "inspect", path), "for the readers to leave")
+		page = output(t, "inspect", path)
+		return strings.Contains(page, "for the readers to leave")
 	})
+	return page
 }
 
 func TestDeadlockThroughKeysAndAMutex(t *testing.T) {
@@ -146,8 +148,7 @@ func TestManyKeys(t *testing.T) {
 	many := startKeyLocker(t, path, "many 100000", "read wanted")
 	startKeyLocker(t, path, "write zombie").Kill()
 	startKeyLocker(t, path).Say("write wanted")
-	awaitFirst(t, path)
-	page := output(t, "inspect", path)
+	page := awaitFirst(t, path)
 	assert.Regexp(t, `(?s)100002 keys, 1 contended, 1 whose owner died\n.* key wanted:.* key zombie:.* key bulk-0:.*and 99982 more`, page)
 
 	var objects []struct{ Keys []struct{} }

@@ -3,11 +3,14 @@ package main
 import (
 	"bytes"
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"runtime"
+	"strconv"
 	"sync"
 	"syscall"
 	"testing"
@@ -47,6 +50,10 @@ func buildAndRun(m *testing.M) int {
 	if err = errors.Join(err, os.Chmod(dir, 0o755), os.Chmod(binary, 0o755), os.Setenv(binaryVar, binary)); err != nil {
 		fmt.Fprintf(os.Stderr, "building waitq: %v\n%s", err, out)
 		return 1
+	}
+	// Many tests sleep through one of the command's own delays, and would leave the cores idle. A -parallel of the caller's wins.
+	if err := flag.Set("test.parallel", strconv.Itoa(max(runtime.GOMAXPROCS(0), 6))); err != nil {
+		panic(err)
 	}
 	return m.Run()
 }
