@@ -84,5 +84,5 @@ func ratios(beside string, l limits) (targets []target) {
 func rows() []row {
 	return slices.Concat(loadedLockRows(), serverRows(), netRows(), bystanderRows(), keyRows(), deleteRows(), commandRows(),
 		queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(),
-		costRows(), overtakenRows(), lineRows(), growthRows(), blockedRows(), untouchedRows())
+		costRows(), connectionRows(), overtakenRows(), lineRows(), growthRows(), blockedRows(), untouchedRows())
 }

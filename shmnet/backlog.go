@@ -1,6 +1,7 @@
 package shmnet
 
 import (
+	"errors"
 	"io/fs"
 
 	"github.com/waitq/waitq"
@@ -19,6 +20,7 @@ type backlog struct {
 	shape.Object
 	store  *store.Store
 	shared *shape.Listener
+	at     layout.Offset
 }
 
 func listenerNamed(s *waitq.Segment, name string) backlog {
@@ -51,7 +53,7 @@ func (b *backlog) checkName() error {
 func (b *backlog) find() error {
 	o, err := b.store.Lookup(b.Name, false, isListener)
 	if err == nil {
-		b.shared = shm.As[shape.Listener](o.Mem)
+		b.shared, b.at = shm.As[shape.Listener](o.Mem), o.At
 	}
 	return b.report(err)
 }
@@ -68,7 +70,7 @@ func (b *backlog) make() ([]byte, error) {
 	if err != nil {
 		return nil, b.report(err)
 	}
-	b.shared = shm.As[shape.Listener](o.Mem)
+	b.shared, b.at = shm.As[shape.Listener](o.Mem), o.At
 	return o.Mem, nil
 }
 
@@ -85,7 +87,13 @@ func (b *backlog) update(body func(*txn.Tx)) error {
 	return w.Run(&b.store.Mem().Header.Books.Revision, body)
 }
 
-func (b *backlog) owner(t *txn.Tx) waitq.PeerID { return waitq.PeerID(t.GetWide(&b.shared.Owner)) }
+// owner returns the peer that listens, or zero if that no longer keeps the backlog's connections.
+func (b *backlog) owner(t *txn.Tx) waitq.PeerID {
+	if id := layout.PeerID(t.GetWide(&b.shared.Owner)); directory.Keeps(t, id) {
+		return waitq.PeerID(id)
+	}
+	return 0
+}
 
 // survey returns the live peer that listens, or zero, and how many connections wait for it.
 func (b *backlog) survey() (owner waitq.PeerID, length int, err error) {
@@ -106,17 +114,14 @@ type chain struct {
 	length int
 }
 
-// pass gives the name to a new owner, or to none, with an empty backlog. It does nothing while another than last is alive and has it.
+// pass gives the name from one owner to another, either of which may be zero, and empties the backlog.
 func (b *backlog) pass(last, next waitq.PeerID) (passed bool, left chain, err error) {
 	l := b.shared
 	err = b.update(func(t *txn.Tx) {
-		owner := b.owner(t)
-		if passed, left = owner == last || !b.Alive(owner), (chain{}); !passed {
+		if passed, left = b.owner(t) == last, (chain{}); !passed {
 			return
 		}
-		if owner == last {
-			left = chain{t.Ref(&l.First), min(int(t.Get(&l.Length)), shape.MaxBacklog)}
-		}
+		left = chain{t.Ref(&l.First), min(int(t.Get(&l.Length)), shape.MaxBacklog)}
 		t.SetWide(&l.Owner, uint64(next))
 		t.Set(&l.First, 0)
 		t.Set(&l.Last, 0)
@@ -168,17 +173,18 @@ func (b *backlog) pop() (ref layout.Ref, err error) {
 }
 
 // receive returns the opening that was made for this peer, of a connection that has left its backlog.
-func (b *backlog) receive(ref layout.Ref) (*store.Opening, error) {
+// If it cannot, the peer ends, or else the dialer would wait for ever.
+func (b *backlog) receive(ref layout.Ref) (o *store.Opening, err error) {
 	var name string
-	if err := b.update(func(t *txn.Tx) { name = txn.At[shape.Connection](t, ref).Name() }); err != nil {
+	if err = b.update(func(t *txn.Tx) { name = txn.At[shape.Connection](t, ref).Name() }); err == nil {
+		o, err = b.store.Receive(name, isConnection)
+	}
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, waitq.ErrMismatch) || err == nil && o.At.Ref() != ref {
+		err = fault.Corruptf("the connection at offset %d has lost its name", ref.Offset())
+	}
+	if err != nil {
+		b.store.Fail(err)
 		return nil, err
 	}
-	o, err := b.store.Receive(name, isConnection)
-	if err == nil && o.At.Ref() == ref {
-		return o, nil
-	}
-	if b.report(err) != nil && b.Err() != nil {
-		return nil, b.Err()
-	}
-	return nil, fault.Corruptf("the connection at offset %d has lost its name", ref.Offset())
+	return o, nil
 }

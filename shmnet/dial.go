@@ -55,9 +55,8 @@ func dial(ctx context.Context, b *backlog) (*Conn, error) {
 		return nil, err
 	}
 	killpoint.At("dial/connected")
-	if acceptors, err := b.Bind(&b.shared.Acceptors); err == nil {
-		acceptors.Wake()
-	}
+	// A wake would take the queue's lock, and a dialer that was stopped with that would hold up every other.
+	b.store.Nudge(b.at + layout.Offset(shape.ListenerAcceptorsAt))
 	return newConn(b.Object, o, shape.Dialer)
 }
 
@@ -109,7 +108,7 @@ func offer(b *backlog, owner waitq.PeerID, ahead int) (*store.Opening, error) {
 				c.Flows[i].Tip.Put(shape.Tip(0).Inline())
 			}
 		},
-		Announce: func(t *txn.Tx, o *store.Opening) { b.push(t, owner, o) },
+		Announce: func(t *txn.Tx, o *store.Opening) { raceOf(o, shape.Dialer).Release(); b.push(t, owner, o) },
 	})
 	return o, b.report(err)
 }

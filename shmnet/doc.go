@@ -5,7 +5,7 @@
 // end called Close or CloseWrite, and [syscall.ECONNRESET] if it died or its segment closed.
 //
 // An idle connection takes under 6 KiB of the segment. Its buffers grow with its traffic while
-// there is room, and go back within 0.2 s of its falling quiet. In a full segment it is only slower.
+// there is room, and go back within 0.2 s of its falling quiet. In a full segment it goes on with 2 KiB each way.
 //
 // A socket is still the better choice between programs that do not trust each other, since any peer of a segment
 // can read and write all of it, and wherever a descriptor is passed or polled. And the collector closes no Conn.

@@ -34,12 +34,22 @@ type half struct {
 func (h *half) open(s *waitq.Segment, o *store.Opening, writer, own shape.Side) error {
 	c := shm.As[shape.Connection](o.Mem)
 	h.Flow, h.segment, h.store, h.object, h.peer = &c.Flows[writer], s, store.Of(s), o, c.Peers[own.Other()]
-	h.race = race.For(o.At + layout.Offset(writer))
+	h.race = raceOf(o, writer)
 	h.term.Start(s)
 	var first, second error
 	h.readers, first = s.Bind(&h.Readers)
 	h.writers, second = s.Bind(&h.Writers)
 	return cmp.Or(first, second)
+}
+
+func raceOf(o *store.Opening, writer shape.Side) race.Sync {
+	return race.For(o.At + layout.Offset(writer))
+}
+
+// end sets one of the flags that end a flow.
+func end(f *shape.Flow, r race.Sync, flag shape.Tip) {
+	r.Release()
+	f.Tip.Set(flag)
 }
 
 // usable returns why a call must fail now, or nil.

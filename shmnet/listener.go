@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"sync"
 	"syscall"
@@ -23,8 +22,9 @@ type Listener struct {
 	opening            shape.Opening
 	acceptors, dialers *waitq.Queue
 
-	calls life.Calls
-	life  life.Life
+	term      life.Term
+	accepting sync.Mutex // held for a whole Accept, so that a dialer has one waiter to nudge
+	closing   sync.Mutex
 }
 
 // Listen takes a name, which is any text of 1 to 255 bytes. It gives [syscall.EADDRINUSE] while a live listener has
@@ -55,7 +55,7 @@ func (l *Listener) listen() (err error) {
 	}
 	killpoint.At("listener/claimed")
 	_ = b.store.Expect(1) // Accept can do without
-	l.life.Begin((*tenancy)(l), &l.calls)
+	l.term.Start(b.Segment)
 	return nil
 }
 
@@ -96,16 +96,17 @@ func (l *Listener) Accept() (net.Conn, error) {
 }
 
 func (l *Listener) accept() (*Conn, error) {
-	pass := l.calls.Enter()
-	if pass.Refused() {
+	l.accepting.Lock()
+	defer l.accepting.Unlock()
+	if l.term.State() == life.Closed {
 		return nil, net.ErrClosed
 	}
-	defer l.calls.Leave(pass)
 	b := &l.backlog
 	var ref layout.Ref
 	var damage error
 	popped := func() bool { ref, damage = b.pop(); return ref != 0 || damage != nil }
-	state, err := l.life.Wait(context.Background(), func(ctx context.Context) error { return await(ctx, l.acceptors, popped, waitq.Exclusive()) })
+	// It watches exits because a dialer's segment may close before the nudge.
+	state, err := l.term.Wait(context.Background(), func(ctx context.Context) error { return await(ctx, l.acceptors, popped, waitq.WatchExits()) })
 	if err != nil || damage != nil {
 		return nil, cmp.Or(causeOf(b.Segment, state), err, damage)
 	}
@@ -119,6 +120,7 @@ func (l *Listener) accept() (*Conn, error) {
 	}
 	shm.As[shape.Connection](o.Mem).Accepted.Put(layout.Yes)
 	killpoint.At("listener/accepted")
+	raceOf(o, shape.Dialer).Acquire()
 	_ = b.store.Expect(waitsOfAnEnd) // to refuse it would end most servers
 	return newConn(b.Object, o, shape.Acceptor)
 }
@@ -129,40 +131,36 @@ func (l *Listener) Close() error {
 	if l == nil {
 		return syscall.EINVAL
 	}
-	first := false
-	if l.life.Close(func() { first = true }); !first {
+	l.closing.Lock()
+	defer l.closing.Unlock()
+	if l.term.State() == life.Closed {
 		return nameError("close", l.backlog.Object, net.ErrClosed)
 	}
+	l.term.End()
+	l.accepting.Lock() // or an Accept could take from the next owner's backlog
+	defer l.accepting.Unlock()
+	l.opening.Use(l.leave)
+	_ = l.backlog.store.Expect(-1) // only a rise can fail
 	return nil
 }
 
-// tenancy is a Listener to its [life.Life].
-type tenancy Listener
-
-func (l *tenancy) Err() error { return l.backlog.Err() }
-
-// Drop comes when no Accept is left that could take from the next owner's backlog.
-func (l *tenancy) Drop() {
+func (l *Listener) leave() {
 	b := &l.backlog
-	l.opening.Use(func() {
-		defer b.Drop()
-		_, left, err := b.pass(b.Self(), 0)
+	defer b.Drop()
+	_, left, err := b.pass(b.Self(), 0)
+	if err != nil {
+		return
+	}
+	killpoint.At("listener/left")
+	var wakes sync.WaitGroup // each stopped dialer can delay one, so they overlap
+	defer wakes.Wait()
+	wakes.Go(func() { l.dialers.WakeAll() })
+	for ref := left.first; left.length > 0; left.length-- {
+		o, err := b.receive(ref)
 		if err != nil {
 			return
 		}
-		killpoint.At("listener/left")
-		var wakes sync.WaitGroup // each stopped dialer can delay one, so they overlap
-		defer wakes.Wait()
-		wakes.Go(func() { l.dialers.WakeAll() })
-		for ref := left.first; left.length > 0; left.length-- {
-			o, err := b.receive(ref)
-			if err != nil { // the rest would wait for ever
-				b.store.Fail(fmt.Errorf("%s %q: %w", b.Kind, b.Name, err))
-				return
-			}
-			ref = layout.Ref(shm.As[shape.Connection](o.Mem).Next.Load())
-			wakes.Go(func() { reset(b.Object, o) })
-		}
-	})
-	_ = b.store.Expect(-1) // only a rise can fail
+		ref = layout.Ref(shm.As[shape.Connection](o.Mem).Next.Load())
+		wakes.Go(func() { reset(b.Object, o) })
+	}
 }

@@ -64,6 +64,9 @@ func (r *reader) over() bool {
 func (r *reader) ready() bool { return r.Tip.Load().End() != r.at || r.over() }
 
 func (r *reader) ending(tip shape.Tip) error {
+	if tip != tip.Inline() { // the last review may have met a write that the ending then failed
+		r.reviewSoon(r.at)
+	}
 	if r.race.Acquire(); tip&shape.Shut != 0 {
 		return io.EOF
 	}
@@ -151,5 +154,8 @@ func (r *reader) close() {
 	r.drain()
 	r.review.Lock()
 	defer r.review.Unlock()
-	r.shrink() // the other end may stay open for long
+	if tip := r.Tip.Load(); tip != tip.Inline() { // the other end may stay open for long
+		r.Read.Store(tip.End())
+		r.shrink()
+	}
 }

@@ -104,7 +104,7 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 	}
 	inUse := tip.Levels()
 	if grow {
-		if larger := w.grow(level, len(p)); larger != level {
+		if larger := w.grow(level, len(p), room <= 0 && w.rest > 0); larger != level {
 			level, room, inUse = larger, larger.Size(), inUse|larger.Only()
 		}
 	}
@@ -133,13 +133,18 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 }
 
 // grow gets a ring above a level, for want bytes if the segment can spare so many. It returns the level to write in.
-func (w *writer) grow(level shape.Level, want int) shape.Level {
+// One that asks again, with its ring still full, may have a reader that waits for the whole write. It gets more than its share.
+func (w *writer) grow(level shape.Level, want int, again bool) shape.Level {
 	wanted := level + 1
 	for wanted < shape.TopLevel && wanted.Size() < want {
 		wanted++
 	}
 	unused, limit, _ := w.store.Mem().Unused() // an error leaves none
-	share, larger := (unused-min(unused, limit/4, mostSpared))/ringShare, wanted
+	spare, larger := unused-min(unused, limit/4, mostSpared), wanted
+	share := spare / ringShare
+	if again {
+		share = max(share, min(spare, socketLevel.AnnexSize()))
+	}
 	for larger > level && larger.AnnexSize() > share {
 		larger--
 	}
@@ -181,6 +186,3 @@ func (w *writer) ready() bool {
 	tip := w.Tip.Load()
 	return tip&ended != 0 || w.roomy(tip, w.Read.Load()) || !w.segment.Alive(w.peer)
 }
-
-// close follows the end of the term. Afterwards the writer touches the flow no more.
-func (w *writer) close() { w.drain() }

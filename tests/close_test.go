@@ -108,6 +108,23 @@ func TestCleanCloseDisturbsOnlyThoseWhoWatchExits(t *testing.T) {
 	})
 }
 
+func TestWatchPeerIgnoresOtherPeersClosing(t *testing.T) {
+	t.Parallel()
+	path := testproc.SegmentPath(t)
+	q, other, visitor := queue(t, open(t, path), "q"), open(t, path), open(t, path)
+	roused := func(opts ...waitq.WaitOption) func() bool {
+		e := q.NewEntry(opts...)
+		require.NoError(t, e.Prepare(t.Context()))
+		return func() bool { _, err := e.ScheduleTimeout(t.Context(), 0); return err == nil }
+	}
+	one, watched := waitq.WatchPeer(other.Self()), waitq.WatchPeer(visitor.Self())
+	waiters := []func() bool{roused(one), roused(one, one), roused(watched), roused(one, watched), roused(one, waitq.WatchExits())}
+	require.NoError(t, visitor.Close())
+	for i, roused := range waiters {
+		assert.Equal(t, i >= 2, roused(), i)
+	}
+}
+
 func TestClosePassesOnAnUnusedWakeUp(t *testing.T) {
 	betweenPeers(t, func(t *testing.T, w *world) {
 		leaver := w.agent()

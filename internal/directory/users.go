@@ -40,6 +40,11 @@ func OwnerOf(t *txn.Tx, slot int) layout.PeerID {
 	return seat.Peer()
 }
 
+// Keeps says whether a peer's openings count. They stop doing so in its Close, while it is still alive.
+func Keeps(t *txn.Tx, id layout.PeerID) bool {
+	return id != 0 && OwnerOf(t, id.Slot()) == id && t.GetWide(&DeskOf(t, id.Slot()).Since) != 0
+}
+
 // eachCounted visits the bits that count, as slots.
 func eachCounted(t *txn.Tx, u *layout.Users, visit func(slot int) bool) bool {
 	asOf := t.GetWide(&u.AsOf)

@@ -20,7 +20,7 @@ const (
 const MaxBacklog = 4096
 
 // Listener is a name that can be dialled. Its cells change under the heap's revision.
-// The backlog means something only while Owner is alive, since that peer's openings keep its connections.
+// The backlog means something only while Owner's openings count, since those keep its connections.
 type Listener struct {
 	Owner       layout.Wide // the peer that listens, or zero
 	First, Last layout.Cell // the backlog: refs of Connections
@@ -110,7 +110,7 @@ func (p Place) Since(earlier Place) int { return int((p - earlier) % places) }
 //	Reset    it was never accepted                            a listener that closes
 //	Copying  the writer is in a ring that could be given up   the writer
 //	8 to 12  the levels whose rings are in use                the writer; the reader, if it is empty and not Copying
-//	16 on    the Place after the last byte                 the writer
+//	16 on    the Place after the last byte                    the writer
 type Tip uint64
 
 // The flags of a Tip.

@@ -33,6 +33,8 @@ type chores struct {
 	again bool         // a timer will
 	asked atomic.Bool  // a goroutine is about to
 	next  atomic.Int64 // the clock.Time at which a Delete may
+
+	deferred atomic.Bool // the last temporary object that this peer deleted went to limbo
 }
 
 // Tidy does what is due.

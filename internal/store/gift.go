@@ -5,11 +5,13 @@ import (
 	"errors"
 	"io/fs"
 
+	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/sleep"
 	"github.com/waitq/waitq/internal/txn"
 )
 
@@ -24,7 +26,7 @@ type Gift struct {
 	Announce func(*txn.Tx, *Opening)
 }
 
-// Give creates and opens a gift, in a sealed segment. It gives fs.ErrNotExist if the other peer has gone.
+// Give creates and opens a gift, in a sealed segment. It gives fs.ErrNotExist if the other peer has gone, or is going.
 func (s *Store) Give(g *Gift) (*Opening, error) {
 	if err := s.enrol(); err != nil {
 		return nil, err
@@ -54,7 +56,7 @@ func (s *Store) give(g *Gift) (*Opening, error) {
 	killpoint.At("gift/written")
 	o, err := s.publish(hand, &Want{Spec: g.Spec, Hidden: true}, layout.Hidden, at, func(t *txn.Tx, o *Opening) {
 		switch o.count = 1; {
-		case directory.OwnerOf(t, g.To.Slot()) != g.To:
+		case !directory.Keeps(t, g.To):
 			t.Fail(fs.ErrNotExist)
 			return
 		case g.To == s.view.Self:
@@ -82,4 +84,22 @@ func (s *Store) Receive(text string, accept Accept) (*Opening, error) {
 		return o, accept(&o.Info)
 	}
 	return s.Lookup(text, true, accept)
+}
+
+// Nudge makes the waiters of a queue test their conditions, after an atomic write such as a commit. Unlike a wake it takes no
+// lock, so a giver that is stopped in it holds up no other giver.
+func (s *Store) Nudge(at layout.Offset) {
+	head := s.view.HeadAt(at)
+	if head == nil || head.Count.Load() == 0 {
+		return
+	}
+	s.view.BeginVisit()
+	defer s.view.EndVisit()
+	waiting, err := arena.Waiting(s.mem, head, at)
+	s.view.Report(err)
+	r := sleep.Rousal{View: s.view}
+	for _, w := range waiting {
+		r.Poke(w.Entry)
+	}
+	r.Flush()
 }

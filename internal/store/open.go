@@ -56,7 +56,7 @@ func (s *Store) Lookup(text string, hidden bool, accept Accept) (*Opening, error
 		}
 		// A temporary object must not outlive its last user by being found before that is settled.
 		if r.doomed != 0 {
-			s.dismantle(r.doomed)
+			s.finish(r.doomed)
 		} else if err := s.settle(r.departed); err != nil {
 			return nil, err
 		}
@@ -114,9 +114,19 @@ func (s *Store) release(n name) bool {
 	}
 	s.mu.Unlock()
 	if doomed != 0 {
-		s.dismantle(doomed)
+		s.finish(doomed)
 	}
 	return o != nil
+}
+
+// finish frees a temporary object. One that must wait in limbo is tried again soon, and after later ones, since no Delete may ever come.
+func (s *Store) finish(doomed layout.Ref) {
+	if !s.dismantle(doomed) {
+		s.chores.deferred.Store(true)
+	} else if !s.chores.deferred.Load() || !s.chores.deferred.Swap(false) {
+		return
+	}
+	s.TidySoon()
 }
 
 // releaseLast returns the record of a temporary object that it has deleted.
