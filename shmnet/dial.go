@@ -72,7 +72,9 @@ func connect(ctx context.Context, b *backlog) (*store.Opening, error) {
 	}
 	done := func() bool { o, result = tryConnect(ctx, b); return o != nil || result != nil }
 	if err = await(ctx, dialers, done, waitq.Exclusive(), waitq.WatchExits()); err == nil && result != nil {
-		dialers.Wake() // it may have used up a wake-up, and left the place
+		if _, length, _ := b.survey(); length < shape.MaxBacklog { // it may have used up the wake-up for that place
+			dialers.Wake()
+		}
 	}
 	return o, cmp.Or(err, result)
 }
