@@ -3,8 +3,12 @@ package shmnet_test
 import (
 	"io"
 	"net"
+	"sync"
 	"testing"
+	"time"
 
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 	"golang.org/x/net/nettest"
 
 	"github.com/waitq/waitq"
@@ -43,4 +47,23 @@ func TestNettestThroughAnotherProcess(t *testing.T) {
 	s := newSegment(t)
 	relay.Start(t, s.Path()).Expect("listening")
 	nettest.TestConn(t, func() (_, _ net.Conn, _ func(), _ error) { return madePipe(dial(t, s), dial(t, s)) })
+}
+
+// The race detector cannot see the other process pass the byte on. It orders
+// a socket's Write before every later Read all the same, and gRPC counts on that.
+func TestAnswerFromAnotherProcessOrdersMemory(t *testing.T) {
+	t.Parallel()
+	s := newSegment(t)
+	relay.Start(t, s.Path()).Expect("listening")
+	there, back := dial(t, s), dial(t, s)
+	require.NoError(t, back.SetDeadline(time.Now().Add(testproc.Patience)))
+	var text string
+	var writing sync.WaitGroup
+	defer writing.Wait()
+	writing.Go(func() {
+		text = "set before the write"
+		assert.NoError(t, errorOf(there.Write([]byte{1})))
+	})
+	require.NoError(t, errorOf(back.Read(make([]byte, 1))))
+	assert.Equal(t, "set before the write", text)
 }
