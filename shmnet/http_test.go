@@ -127,12 +127,17 @@ func httpRoutes(c *testproc.Child, release <-chan struct{}) http.Handler {
 		require.ErrorIs(c, errorOf(io.ReadAll(r.Body)), os.ErrDeadlineExceeded)
 		c.Say("timed out")
 	})
-	mux.HandleFunc("/write-timeout", func(w http.ResponseWriter, _ *http.Request) {
+	mux.HandleFunc("/write-timeout", func(w http.ResponseWriter, r *http.Request) {
 		control := http.NewResponseController(w)
 		require.NoError(c, control.Flush())
 		<-release
 		require.NoError(c, control.SetWriteDeadline(time.Now().Add(moment)))
-		c.Say("timed out: %t", errors.Is(flood(w), os.ErrDeadlineExceeded))
+		// The write that fails also closes, for which TLS waits up to five seconds unless the client reads.
+		told := make(chan struct{})
+		context.AfterFunc(r.Context(), func() { c.Say("cut off"); close(told) })
+		err := flood(w)
+		<-told
+		c.Say("timed out: %t", errors.Is(err, os.ErrDeadlineExceeded))
 	})
 	return mux
 }
@@ -298,8 +303,9 @@ func TestHTTPHandlersTimeOut(t *testing.T) {
 
 		unread := s.stream(testproc.Context(s), "/write-timeout")
 		s.server.Say("release")
-		s.server.Expect("timed out: true")
+		s.server.Expect("cut off")
 		err := errorOf(io.Copy(io.Discard, unread))
+		s.server.Expect("timed out: true")
 		assert.Error(s, err)
 		assert.NotErrorIs(s, err, context.DeadlineExceeded)
 		s.answers()
