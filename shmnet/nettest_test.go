@@ -51,8 +51,8 @@ func TestNettestThroughAnotherProcess(t *testing.T) {
 
 // The race detector cannot see the other process pass the byte on. It orders
 // a socket's Write before every later Read all the same, and gRPC counts on that.
+// The test is not parallel, since other goroutines would order the two by accident.
 func TestAnswerFromAnotherProcessOrdersMemory(t *testing.T) {
-	t.Parallel()
 	s := newSegment(t)
 	relay.Start(t, s.Path()).Expect("listening")
 	there, back := dial(t, s), dial(t, s)
