@@ -71,7 +71,7 @@ func (c *Conn) CloseWrite() error {
 	if c.out.term.State() == life.Closed {
 		return c.opError("close", net.ErrClosed)
 	}
-	end(c.out.Flow, c.out.race, shape.Shut)
+	end(c.out.Flow, shape.Shut)
 	killpoint.At("conn/shut")
 	shape.WakeBoth(c.out.writers, c.out.readers)
 	if err := c.out.segment.Err(); err != nil {
@@ -93,9 +93,9 @@ func (c *Conn) Close() error {
 	}
 	c.out.term.End()
 	c.in.term.End()
-	end(c.in.Flow, c.in.race, shape.Deaf) // first, so that whoever has read io.EOF cannot write
+	end(c.in.Flow, shape.Deaf) // first, so that whoever has read io.EOF cannot write
 	killpoint.At("conn/deaf")
-	end(c.out.Flow, c.out.race, shape.Shut)
+	end(c.out.Flow, shape.Shut)
 	killpoint.At("conn/closed")
 	shape.WakeBoth(c.in.writers, c.out.readers)
 	c.in.close()
@@ -110,9 +110,9 @@ func reset(listener shape.Object, o *store.Opening) {
 	defer store.Of(listener.Segment).Release(o)
 	flows := &shm.As[shape.Connection](o.Mem).Flows
 	in, out := &flows[shape.Dialer], &flows[shape.Acceptor]
-	end(in, raceOf(o, shape.Dialer), shape.Deaf)
+	end(in, shape.Deaf)
 	killpoint.At("conn/resetting")
-	end(out, raceOf(o, shape.Acceptor), shape.Reset)
+	end(out, shape.Reset)
 	killpoint.At("conn/reset")
 	writers, err := listener.Bind(&in.Writers)
 	if readers, other := listener.Bind(&out.Readers); cmp.Or(err, other) == nil {

@@ -110,7 +110,7 @@ func offer(b *backlog, owner waitq.PeerID, ahead int) (*store.Opening, error) {
 				c.Flows[i].Tip.Put(shape.Tip(0).Inline())
 			}
 		},
-		Announce: func(t *txn.Tx, o *store.Opening) { raceOf(o, shape.Dialer).Release(); b.push(t, owner, o) },
+		Announce: func(t *txn.Tx, o *store.Opening) { handOver.Release(); b.push(t, owner, o) },
 	})
 	return o, b.report(err)
 }

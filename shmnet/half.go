@@ -15,6 +15,10 @@ import (
 	"github.com/waitq/waitq/internal/store"
 )
 
+// handOver orders every write before every later read, as the race detector has it for sockets.
+// It cannot see that an answer on one flow follows a request on another, by way of another process.
+var handOver = race.For(network)
+
 // half is one end's hold on one flow: what a reader and a writer have in common.
 type half struct {
 	*shape.Flow
@@ -23,7 +27,6 @@ type half struct {
 	object           *store.Opening
 	peer             waitq.PeerID // at the other end
 	readers, writers *waitq.Queue
-	race             race.Sync
 	term             life.Term
 
 	mu sync.Mutex  // held for a whole call, which looks at term before it touches the flow
@@ -34,7 +37,6 @@ type half struct {
 func (h *half) open(s *waitq.Segment, o *store.Opening, writer, own shape.Side) error {
 	c := shm.As[shape.Connection](o.Mem)
 	h.Flow, h.segment, h.store, h.object, h.peer = &c.Flows[writer], s, store.Of(s), o, c.Peers[own.Other()]
-	h.race = raceOf(o, writer)
 	h.term.Start(s)
 	var first, second error
 	h.readers, first = s.Bind(&h.Readers)
@@ -42,13 +44,9 @@ func (h *half) open(s *waitq.Segment, o *store.Opening, writer, own shape.Side) 
 	return cmp.Or(first, second)
 }
 
-func raceOf(o *store.Opening, writer shape.Side) race.Sync {
-	return race.For(o.At + layout.Offset(writer))
-}
-
 // end sets one of the flags that end a flow.
-func end(f *shape.Flow, r race.Sync, flag shape.Tip) {
-	r.Release()
+func end(f *shape.Flow, flag shape.Tip) {
+	handOver.Release()
 	f.Tip.Set(flag)
 }
 

@@ -120,7 +120,7 @@ func (l *Listener) accept() (*Conn, error) {
 	}
 	shm.As[shape.Connection](o.Mem).Accepted.Put(layout.Yes)
 	killpoint.At("listener/accepted")
-	raceOf(o, shape.Dialer).Acquire()
+	handOver.Acquire()
 	_ = b.store.Expect(waitsOfAnEnd) // to refuse it would end most servers
 	return newConn(b.Object, o, shape.Acceptor)
 }

@@ -67,7 +67,7 @@ func (r *reader) ending(tip shape.Tip) error {
 	if tip != tip.Inline() { // the last review may have met a write that the ending then failed
 		r.reviewSoon(r.at)
 	}
-	if r.race.Acquire(); tip&shape.Shut != 0 {
+	if handOver.Acquire(); tip&shape.Shut != 0 {
 		return io.EOF
 	}
 	return cmp.Or(r.segment.Err(), refusal("read", syscall.ECONNRESET, nil))
@@ -96,7 +96,7 @@ func (r *reader) take(p []byte, tip shape.Tip) (n int, err error) {
 		return 0, cmp.Or(err, fault.Corruptf("its count of bytes read has changed"))
 	}
 	killpoint.At("flow/taken")
-	r.race.Acquire()
+	handOver.Acquire()
 	if r.writers.Active() && r.roomy(r.Tip.Load(), at) {
 		r.writers.Wake()
 	}

@@ -48,7 +48,7 @@ func (w *writer) write(p []byte) (n int, err error) {
 		}
 		tip := w.Tip.Load()
 		if tip&ended != 0 || w.segment.Gone(w.peer) {
-			w.race.Acquire()
+			handOver.Acquire()
 			return n, cmp.Or(w.usable(), refusal("write", syscall.EPIPE, nil))
 		}
 		if len(p) == 0 {
@@ -118,7 +118,7 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 		copy(ring, p[first:n])
 	}
 	killpoint.At("flow/copied")
-	w.race.Release()
+	handOver.Release()
 	if err != nil || !w.Tip.CompareAndSwap(tip, shape.NewTip(w.at.Add(n), inUse)) {
 		w.Tip.Clear(shape.Copying)
 		w.free(w.ringsOf(inUse &^ tip.Levels()))
