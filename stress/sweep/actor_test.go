@@ -164,6 +164,25 @@ func (a *actor) await() {
 	<-a.inbox[resume]
 }
 
+// offstage is a pause from which nothing is swept until the next. It is for a set-up that needs a survivor, or for clearing up.
+func (a *actor) offstage() {
+	a.mu.Lock()
+	a.armed = false
+	a.mu.Unlock()
+	a.say(message{Signal: paused})
+	<-a.inbox[resume]
+}
+
+// pauseAt makes the next call that reaches a point pause there.
+func (a *actor) pauseAt(at killpoint.Name) {
+	var once sync.Once
+	killpoint.OnReach(func(point killpoint.Name) {
+		if a.reach(point); point == at {
+			once.Do(a.pause)
+		}
+	})
+}
+
 // reached says whether this child has passed a point, for a set-up that must go on until it has.
 func (a *actor) reached(point killpoint.Name) bool { return a.timesAt(point) > 0 }
 

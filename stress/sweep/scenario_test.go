@@ -51,6 +51,9 @@ type scenario struct {
 	// only, unless it is empty, is the victim's points that are swept, for a script that is slow.
 	only []killpoint.Name
 
+	// slow says that no repairer is swept but with -every, for a script whose repairs a quicker one has too.
+	slow bool
+
 	// sealed says that the segment starts as a copy of [sealedSegment].
 	sealed bool
 

@@ -197,6 +197,9 @@ func (s *sweeper) sweep(t *testing.T, one scenario) {
 		if wanted(at.Point) && (novel || !s.ever(stoppedToDie, at.Point)) {
 			s.run(t, trial{scenario: one, victimDoom: doom{stoppedToDie, at}})
 		}
+		if one.slow && !*every {
+			continue
+		}
 		// Before its commit a transaction leaves nothing more to repair than the last one did.
 		if !passing && at.Point != logged && (!one.books || ends(at.Point) || protocols[protocol(at.Point)] == 0) || novel {
 			protocols[protocol(at.Point)]++

@@ -43,6 +43,25 @@ func (s *Segment) Claims(table string) (n int, err error) {
 	return n, err
 }
 
+// Census returns how many objects there are of a kind, hidden ones included, and how many annexes those have.
+func (s *Segment) Census(kind string) (objects, annexes int, err error) {
+	err = s.view(func(t *txn.Tx) {
+		parents := map[layout.Ref]bool{}
+		directory.WalkAt(t, func(n directory.Node) {
+			if n.Object != nil && n.Object.Kind == kind {
+				parents[n.Object.Ref] = true
+			}
+		})
+		objects, annexes = len(parents), 0
+		txn.Tree{Root: &s.mem.Header.Books.Annexes}.Walk(t, func(k txn.Key) {
+			if parents[txn.At[layout.Annex](t, k.Ref()).Parent] {
+				annexes++
+			}
+		})
+	})
+	return objects, annexes, err
+}
+
 // Cards returns how many slots have ever had a peer.
 func (s *Segment) Cards() (n int) {
 	for slot := range s.mem.Header.Cards {
