@@ -132,16 +132,24 @@ func (h *heat) drive(ctx context.Context, end time.Time) error {
 	// A death makes every waiter test again, and so does a cancellation for its own waiter. Either
 	// can hide a lost wake-up, so the first phase has neither, and the second has no faults.
 	left := time.Until(end)
+	var byKills []rarity
+	if h.kill {
+		byKills = h.scenario.reachesByKills
+	}
 	for _, phase := range []struct {
 		spare      time.Duration // what it leaves for later phases
 		cancelling bool
 		act        func(context.Context) error
-	}{{left * 4 / 5, false, h.watch}, {left * 3 / 5, true, h.watch}, {0, true, h.injure}} {
+		reaches    []rarity
+	}{{left * 4 / 5, false, h.watch, nil}, {left * 3 / 5, true, h.watch, h.scenario.reaches}, {0, true, h.injure, byKills}} {
 		h.ledger.cancelling.Store(phase.cancelling)
 		for once := true; once || time.Until(end) > phase.spare; once = false {
 			if err := phase.act(ctx); err != nil {
 				return err
 			}
+		}
+		if err := h.pursue(ctx, phase.reaches, phase.act); err != nil {
+			return err
 		}
 	}
 	return h.finish(ctx)

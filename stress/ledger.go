@@ -22,6 +22,7 @@ type ledger struct {
 	upsets     atomic.Uint32         // odd during a fault, and at the end
 	overtaken  layout.Word64[uint64] // the most that any wait has been, where a scenario counts that
 	_          [40]byte
+	reached    [maxRarities]atomic.Uint64 // by the order of [scenario.rarities]
 	workers    [maxProcs]account
 }
 

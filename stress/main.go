@@ -6,8 +6,8 @@
 // The scenarios share the duration, each with spinning on and off, and take turns in the climates of climate.go. The
 // seed fixes the random choices but not the kernel's scheduling, so a failure may take several runs to repeat.
 //
-// The exit code is 0 if all held, 1 for a violation, a stall or starvation, 2 for
-// bad flags or a machine that cannot run the test, and 130 if interrupted.
+// The exit code is 0 if all held, 1 for a violation, a stall, starvation or a rare path that was never reached,
+// 2 for bad flags or a machine that cannot run the test, and 130 if interrupted.
 package main
 
 import (

@@ -36,6 +36,11 @@ type scenario struct {
 	climate    climate // if set, overrides -climate
 	bystanders bool    // see [heat.seatBystanders]; it needs drains
 
+	// reaches is rare paths that a run must take, and that its workers report with [worker.reach]. A heat goes
+	// on until it or an earlier one has taken them all, and fails if that takes as long as a stall.
+	reaches        []rarity // before any fault
+	reachesByKills []rarity
+
 	// audit, which may be nil, checks the final state, as a new peer, after every worker has closed.
 	audit func(s *waitq.Segment) error
 }
@@ -57,8 +62,11 @@ type worker struct {
 	goroutines   int
 	spin, busy   bool
 	ledger       *ledger
+	rarities     []rarity
 
 	join func(...waitq.Option) (*waitq.Segment, error) // opens another peer
+
+	atEnd func() // if open sets it, it runs after the last step, and ends the calls that no step began
 }
 
 // actor is one goroutine of a worker.

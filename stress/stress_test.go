@@ -42,7 +42,7 @@ func stress(t *testing.T, args ...string) (code int, output string) {
 }
 
 func TestShortRun(t *testing.T) {
-	code, output := stress(t, "-duration=4s", "-procs=4", "-kill", "-stop")
+	code, output := stress(t, "-duration=5s", "-procs=4", "-kill", "-stop")
 	require.Equal(t, exitOK, code, output)
 	t.Log(output)
 	for _, s := range scenarios {
@@ -65,6 +65,9 @@ var faulty = []scenario{
 		q, err := w.Queue("q")
 		return func(a *actor) error { return q.Wait(a.patient, func() bool { return w.index == 0 }) }, err
 	}},
+	{name: "misses", goroutines: 1, reaches: []rarity{"near", "far"}, open: func(w *worker) (step, error) {
+		return func(*actor) error { w.reach("near"); return nil }, nil
+	}},
 	{name: "leaks", goroutines: 1, open: func(w *worker) (step, error) {
 		q, err := w.Queue("q")
 		if err == nil {
@@ -81,6 +84,7 @@ func TestFailuresAreReported(t *testing.T) {
 	for name, c := range map[string]struct{ stall, want string }{
 		"violates": {"20s", `worker \d .*two tokens`},
 		"starves":  {"1s", `starvation: a goroutine of worker 1 `},
+		"misses":   {"1s", `never reached: far`},
 		"leaks":    {"20s", `leaked entry`},
 		// Only the first worker is sure to be asleep: its dump ends it, and a death makes the others test again.
 		"stalls": {"1s", `stall(?s:.*)alive, pid \d+\n +peer \d+ waits in queue(?s:.*)\(\*Queue\)\.Wait(?s:.*)worker 1, pid`},

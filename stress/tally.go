@@ -17,6 +17,7 @@ type tally struct {
 	overtaken                                    uint64        // the most that any wait was
 	hungriest                                    time.Duration // the longest roll call
 	events                                       [layout.EventCount]uint64
+	reached                                      [maxRarities]uint64
 }
 
 // record adds what a heat's ledger and segment have counted.
@@ -28,6 +29,9 @@ func (t *tally) record(h *heat) {
 	t.bells += h.view.Bells() - min(h.view.Bells(), h.view.Births())
 	for e := range layout.EventCount {
 		t.events[e] += h.view.Count(e)
+	}
+	for i := range t.reached {
+		t.reached[i] += h.ledger.reached[i].Load()
 	}
 }
 
@@ -61,4 +65,9 @@ func printTable(out io.Writer, scenarios []scenario, tallies []tally) {
 	row("total", total)
 	fmt.Fprintf(w, "%d\t%v\t\n", overtaken, hungriest.Round(time.Millisecond))
 	_ = w.Flush() // as with every other line of output
+	for i, s := range scenarios {
+		for j, r := range s.rarities() {
+			fmt.Fprintf(out, "%s: %s: %d\n", s.name, r, tallies[i].reached[j])
+		}
+	}
 }

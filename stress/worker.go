@@ -99,7 +99,9 @@ func serve(o order) error {
 	o.makeWeather(ctx)
 	awaitDismissal()
 	stop()
-	actors.Wait()
+	if actors.Wait(); w.atEnd != nil {
+		w.atEnd()
+	}
 	return errors.Join(w.Check(), w.ownLeak(), w.Close())
 }
 
@@ -113,7 +115,7 @@ func newWorker(o order, s scenario, book *ledger) (w *worker, err error) {
 	if !o.Spin {
 		pace = waitq.WithSpin(0)
 	}
-	w = &worker{index: o.Index, procs: o.Procs, goroutines: cmp.Or(s.goroutines, 2), spin: o.Spin, busy: o.Busy, ledger: book}
+	w = &worker{index: o.Index, procs: o.Procs, goroutines: cmp.Or(s.goroutines, 2), spin: o.Spin, busy: o.Busy, ledger: book, rarities: s.rarities()}
 	if s.goroutines == 0 && o.Crowd {
 		w.goroutines = crowd
 	}
