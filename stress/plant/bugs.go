@@ -87,6 +87,16 @@ var bugs = []bug{
 		old: "b.head.Hungry.Load() != layout.No", new: "false",
 		check: stress("overtake-semaphore"), complaint: overtaken("(Try)?Acquire"),
 	},
+	{
+		name: "ring-given-back-under-writer", file: "shmnet/reader.go",
+		old: " || tip&shape.Copying != 0", new: "",
+		check: sweep("net-close-under-writer", "flow/grown"), complaint: `a ring was given back under its writer`,
+	},
+	{
+		name: "no-wake-for-room", file: "shmnet/reader.go",
+		old: "r.writers.Wake()", new: "",
+		check: stress("net"), complaint: `stall: (?s:.*)\(\*writer\)\.awaitRoom`,
+	},
 }
 
 // noSecondLook also takes membarrier out, so that the bug shows on a kernel whose membarrier misses no CPU.
