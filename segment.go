@@ -122,7 +122,7 @@ func (s *Segment) join(temporary bool) error {
 		return err
 	}
 	s.exits = s.bind(&mem.Header.ExitQueue, shm.ExitQueue)
-	s.entries.Open(&s.view)
+	s.entries.Open(&s.view, s.spin)
 	s.store.Start()
 	return nil
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -23,7 +24,10 @@ func netRows() (rows []row) {
 		rows = append(rows, row{name: "Net/of=" + name, procs: 2, length: time.Second, sides: []side{s, other}, targets: ratios(unixSocket, l)})
 	}
 	add("RoundTrip", limits{wallTime: {0.2, 0.1}, p99Time: {}}, side{run: echo(crowdOf{callers: 1}, 0)(overOwn)})
-	add("Dial", limits{wallTime: {1, 0.5}, p99Time: {}}, side{run: dialOnce})
+	add("Dial", limits{wallTime: {1, 0.5}, p99Time: {}}, side{run: dialFor(1)})
+	for _, kib := range []int{16, 200, 1024} {
+		add(fmt.Sprintf("Dial/bytes=%dKiB", kib), limits{}, side{run: dialFor(kib << 10)})
+	}
 	add("HTTP/clients=1", limits{wallTime: {0.8, 0.5}, p99Time: {must: 1}}, side{run: serveHTTP(crowdOf{callers: 1}, 100)})
 	for _, n := range []int{16, 128} {
 		add(fmt.Sprint("HTTP/clients=", n), limits{wallTime: {1, 0.75}, p99Time: {1.25, 1}}, side{run: serveHTTP(crowdOf{callers: n}, 100)})
@@ -37,28 +41,30 @@ func netRows() (rows []row) {
 	return rows
 }
 
-// dialOnce makes a connection for each byte. The client waits for the server's close, so that both ends' work is in each call.
-func dialOnce(j *job) func() {
-	network, buf := bench.NetworkOf(j.side, j.path), make([]byte, 1)
-	if j.index == 1 {
-		listener := must(network.Listen())
-		return func() {
-			check(must(listener.Accept()).Close())
-			for range j.ops {
-				conn := must(listener.Accept())
-				must(io.ReadFull(conn, buf))
-				check(conn.Close())
+// dialFor makes a connection for each message. The client waits for the server's close, so that both ends' work is in each call.
+func dialFor(size int) workload {
+	return func(j *job) func() {
+		network, buf := bench.NetworkOf(j.side, j.path), bytes.Repeat([]byte{1}, size)
+		if j.index == 1 {
+			listener := must(network.Listen())
+			return func() {
+				check(must(listener.Accept()).Close())
+				for range j.ops {
+					conn := must(listener.Accept())
+					must(io.ReadFull(conn, buf))
+					check(conn.Close())
+				}
 			}
 		}
+		return crowdOf{callers: 1}.call(j, []net.Conn{network.Connect()}, func(int) {
+			conn := must(network.Dial(j.ctx))
+			must(conn.Write(buf))
+			if _, err := conn.Read(buf); err != io.EOF { //nolint:errorlint // Read returns it bare
+				fail(fmt.Errorf("expected the server's close: %w", err))
+			}
+			check(conn.Close())
+		})
 	}
-	return crowdOf{callers: 1}.call(j, []net.Conn{network.Connect()}, func(int) {
-		conn := must(network.Dial(j.ctx))
-		must(conn.Write(buf))
-		if _, err := conn.Read(buf); err != io.EOF { //nolint:errorlint // Read returns it bare
-			fail(fmt.Errorf("expected the server's close: %w", err))
-		}
-		check(conn.Close())
-	})
 }
 
 // serveHTTP has net/http at both ends, with a connection for each client.

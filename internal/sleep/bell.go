@@ -1,9 +1,11 @@
 package sleep
 
 import (
+	"context"
 	"math/bits"
 	"runtime"
 	"sync"
+	"time"
 
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/futex"
@@ -17,12 +19,14 @@ import (
 // finishes the work of a dead waker need not know how far that one got.
 type Entries struct {
 	pool
-	bell *layout.Bell
+	bell   *layout.Bell
+	yields bool
 }
 
-// Open sets e up for a peer that has just joined.
-func (e *Entries) Open(v *peer.View) {
+// Open sets e up for a peer that has just joined, with the limit of its WithSpin.
+func (e *Entries) Open(v *peer.View, spin time.Duration) {
 	e.mu.Lock()
+	e.yields = spin > 0
 	card, err := liveness.Card(v.Mem, v.Self)
 	if e.view = v; err == nil {
 		e.bell, e.beds.answer = &card.Bell, sync.OnceFunc(func() { go e.answer() })
@@ -36,23 +40,35 @@ func (e *Entries) Open(v *peer.View) {
 func (e *Entries) answer() {
 	e.view.Sleepers.RLock()
 	defer e.view.Sleepers.RUnlock()
-	for {
+	for woke := clock.Now(); ; {
 		// Rings is read first, so a ring that deliver misses keeps the futex call from sleeping.
 		rings := e.bell.Rings.Load()
 		if e.view.Closed() {
 			return
 		}
-		// Like Go's poller, it looks again once the batch has run. Meanwhile a ring costs no system call.
+		rung := func() bool { return e.bell.Rings.Load() != rings }
 		if e.deliver() {
-			runtime.Gosched()
+			e.linger(rung)
 		}
-		if e.bell.Rings.Load() != rings {
-			breathe(clock.Now())
+		if rung() {
+			if now := clock.Now(); now.Sub(woke) > breathEvery { // its last sleep let the poller run
+				breathe(now)
+			}
 			continue
 		}
 		e.bell.Asleep.Store(1)
 		_ = futex.Wait(&e.bell.Rings, rings, futex.Any, clock.Never) // the loop looks again
 		e.bell.Asleep.Store(0)
+		woke = clock.Now()
+	}
+}
+
+// linger lets a batch run before the next look, as Go's poller does. Meanwhile a ring costs no system call.
+// An idle P brings the bell back at once, so it then gives the CPU to the rest of the batch, or to the peer that is sending it.
+func (e *Entries) linger(rung func() bool) {
+	if runtime.Gosched(); e.yields && !rung() {
+		yield(Until(context.Background()), clock.Now(), 0, 1, func() int { return 0 }, rung)
+		runtime.Gosched()
 	}
 }
 
