@@ -71,7 +71,7 @@ func connect(ctx context.Context, b *backlog) (*store.Opening, error) {
 		return nil, err
 	}
 	done := func() bool { o, result = tryConnect(ctx, b); return o != nil || result != nil }
-	if err = await(ctx, dialers, done, waitq.Exclusive(), waitq.WatchExits()); err == nil && result != nil {
+	if err = awaitAlways(ctx, dialers, done, waitq.Exclusive(), waitq.WatchExits()); err == nil && result != nil {
 		if _, length, _ := b.survey(); length < shape.MaxBacklog { // it may have used up the wake-up for that place
 			dialers.Wake()
 		}

@@ -108,5 +108,5 @@ func (h *half) free(refs rings) {
 
 // roomy says whether a writer that has had to wait should go on. One that woke for each read would cost the reader a system call for each.
 func (h *half) roomy(tip shape.Tip, read shape.Place) bool {
-	return h.Filled(tip, read) <= max(tip.Levels().Top(), 0).Size()/2
+	return h.Filled(tip, read) <= tip.Levels().Top().Size()/2
 }

@@ -106,7 +106,7 @@ func (l *Listener) accept() (*Conn, error) {
 	var damage error
 	popped := func() bool { ref, damage = b.pop(); return ref != 0 || damage != nil }
 	// It watches exits because a dialer's segment may close before the nudge.
-	state, err := l.term.Wait(context.Background(), func(ctx context.Context) error { return await(ctx, l.acceptors, popped, waitq.WatchExits()) })
+	state, err := l.term.Wait(context.Background(), func(ctx context.Context) error { return awaitAlways(ctx, l.acceptors, popped, waitq.WatchExits()) })
 	if err != nil || damage != nil {
 		return nil, cmp.Or(causeOf(b.Segment, state), err, damage)
 	}

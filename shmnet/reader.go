@@ -51,7 +51,7 @@ func (r *reader) read(p []byte) (int, error) {
 			if tip := r.Tip.Load(); tip.End() == r.at {
 				return 0, r.ending(tip)
 			}
-		} else if err := r.wait(func(ctx context.Context) error { return await(ctx, r.readers, r.ready, waitq.WatchPeer(r.peer)) }); err != nil {
+		} else if err := r.wait(func(ctx context.Context) error { return awaitAlways(ctx, r.readers, r.ready, waitq.WatchPeer(r.peer)) }); err != nil {
 			return 0, err
 		}
 	}
@@ -125,7 +125,7 @@ func (r *reader) reviewSoon(since shape.Place) {
 			return
 		}
 		read, tip := r.Read.Load(), r.Tip.Load()
-		if moved := read.Since(since); tip == tip.Inline() || moved < max(tip.Levels().Top(), 0).Size() && r.shrink() {
+		if moved := read.Since(since); tip == tip.Inline() || moved < tip.Levels().Top().Size() && r.shrink() {
 			return
 		}
 		if read != since {

@@ -5,14 +5,11 @@ import (
 	"context"
 	"errors"
 	"syscall"
-	"time"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/bulk"
-	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
-	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/shm"
 )
@@ -20,14 +17,7 @@ import (
 const (
 	// pieceSize is how much of a long write the reader gets at a time, so that both copy at once.
 	pieceSize = 64 << 10
-	// socketLevel holds about as much as a socket. A program may count on that, and write before the other end reads.
-	socketLevel shape.Level = 3
-
-	// Rings leave a quarter of the segment, up to mostSpared, for new connections and other objects. Each takes at most a share of the rest.
-	mostSpared layout.Offset = 64 << 20
-	ringShare                = 32
-
-	ended = shape.Shut | shape.Deaf
+	ended     = shape.Shut | shape.Deaf
 )
 
 // writer is the end of a flow that puts bytes in. It also gets the rings that those need.
@@ -35,8 +25,7 @@ type writer struct {
 	half
 	read shape.Place // a past value of Read, which saves fetching the reader's cache line
 
-	rest  time.Duration // since a ring was last refused
-	retry clock.Time
+	growth
 }
 
 func (w *writer) write(p []byte) (n int, err error) {
@@ -69,7 +58,7 @@ func (w *writer) write(p []byte) (n int, err error) {
 // room returns how many bytes fit in the largest ring. It looks for more only if it knows of less than want.
 func (w *writer) room(tip shape.Tip, want int) (int, error) {
 	top := tip.Levels().Top()
-	if tip.End() != w.at || top < 0 || top > shape.TopLevel || tip&shape.Copying != 0 {
+	if tip.End() != w.at || !tip.Levels().Sound() || tip&shape.Copying != 0 {
 		return 0, fault.Corruptf("its count of bytes written has changed")
 	}
 	if top.Size()-w.Filled(tip, w.read) < want {
@@ -91,7 +80,7 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 		return 0, false, err
 	}
 	level := tip.Levels().Top()
-	grow := room < len(p) && level < shape.TopLevel && clock.Now() >= w.retry
+	grow := room < len(p) && w.due(level)
 	if room <= 0 && !grow {
 		return 0, true, nil
 	}
@@ -104,7 +93,7 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 	}
 	inUse := tip.Levels()
 	if grow {
-		if larger := w.grow(level, len(p), room <= 0 && w.rest > 0); larger != level {
+		if larger := w.grow(len(p), room <= 0); larger != level {
 			level, room, inUse = larger, larger.Size(), inUse|larger.Only()
 		}
 	}
@@ -132,52 +121,29 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 	return n, n == 0, nil
 }
 
-// grow gets a ring above a level, for want bytes if the segment can spare so many. It returns the level to write in.
-// One that asks again, with its ring still full, may have a reader that waits for the whole write. It gets more than its share.
-func (w *writer) grow(level shape.Level, want int, again bool) shape.Level {
-	wanted := level + 1
-	for wanted < shape.TopLevel && wanted.Size() < want {
-		wanted++
-	}
+// grow gets a larger ring, if it can, and returns the level to write in.
+func (w *writer) grow(want int, stuck bool) shape.Level {
 	unused, limit, _ := w.store.Mem().Unused() // an error leaves none
-	spare, larger := unused-min(unused, limit/4, mostSpared), wanted
-	share := spare / ringShare
-	if again {
-		share = max(share, min(spare, socketLevel.AnnexSize()))
-	}
-	for larger > level && larger.AnnexSize() > share {
-		larger--
-	}
-	if larger > level {
+	larger := w.choose(want, stuck, unused, limit)
+	if larger > w.level {
 		ref, _, err := w.store.Annex(w.object, shm.Request{Size: larger.AnnexSize(), Spare: shm.Headroom})
-		if w.store.Report(err); err != nil {
-			larger = level
-		} else {
+		if w.store.Report(err); err == nil {
 			w.store.Entrust(w.object, ref)
 			w.From[larger-1].Put(w.at)
 			w.Rings[larger-1].Put(ref)
 			killpoint.At("flow/grown")
+			w.growth = growthAt(larger)
+			return larger
 		}
 	}
-	if larger == wanted {
-		w.rest = 0
-	} else {
-		w.rest = min(max(2*w.rest, 16*firstRest), longestRest)
-		w.retry = clock.Now().Add(w.rest)
-	}
-	return larger
+	w.refused()
+	return w.level
 }
 
 // awaitRoom returns when the write should be tried again.
-func (w *writer) awaitRoom(ctx context.Context) error {
-	if w.Tip.Load().Levels().Top() >= socketLevel {
-		return await(ctx, w.writers, w.ready, waitq.WatchPeer(w.peer))
-	}
-	resting, stop := within(ctx, w.retry.Sub(clock.Now()))
-	defer stop()
-	err := await(resting, w.writers, w.ready, waitq.WatchPeer(w.peer))
-	if errors.Is(err, context.Canceled) {
-		return ctx.Err()
+func (w *writer) awaitRoom(ctx context.Context) (err error) {
+	if w.patience, err = await(ctx, w.writers, w.patience, w.ready, waitq.WatchPeer(w.peer)); errors.Is(err, context.DeadlineExceeded) {
+		return nil
 	}
 	return err
 }

@@ -63,7 +63,7 @@ func ConnectionName(dialer waitq.PeerID, serial uint64) string {
 	return string(strconv.AppendUint(append(text, '.'), serial, 10))
 }
 
-// Level is the size of one of a flow's rings. Zero is the ring that it has always, and each other is an annex, four times the last.
+// Level is the size of one of a flow's rings. Zero is the ring that it has always, and each larger one is an annex.
 type Level int
 
 // TopLevel is the largest.
@@ -72,7 +72,7 @@ const TopLevel Level = 4
 const inlineSize = 2 << 10
 
 // Size returns how many bytes a ring holds.
-func (l Level) Size() int { return inlineSize << (2 * l) }
+func (l Level) Size() int { return [...]int{inlineSize, 8 << 10, 32 << 10, 128 << 10, 1 << 20}[l] }
 
 // AnnexSize returns the size of a ring with the line that comes before it.
 func (l Level) AnnexSize() layout.Offset { return layout.Line + layout.Offset(l.Size()) }
@@ -129,8 +129,11 @@ type Levels uint8
 // Only returns the set of one level.
 func (l Level) Only() Levels { return 1 << l }
 
-// Top returns the largest, or -1.
-func (s Levels) Top() Level { return Level(bits.Len8(uint8(s)) - 1) }
+// Top returns the largest. Whatever damage the set has, that is a level.
+func (s Levels) Top() Level { return min(Level(bits.Len8(uint8(s|1))-1), TopLevel) }
+
+// Sound says whether it has levels, and nothing else.
+func (s Levels) Sound() bool { return s != 0 && s < (TopLevel+1).Only() }
 
 // NewTip returns one without flags.
 func NewTip(end Place, inUse Levels) Tip { return Tip(end)<<endShift | Tip(inUse)<<levelShift }
@@ -147,7 +150,7 @@ func (t Tip) Inline() Tip { return t%(1<<levelShift) | NewTip(t.End(), Level(0).
 // Stretch returns the ring that has the byte at a place, and how many bytes it has from there on.
 func (f *Flow) Stretch(t Tip, at Place) (Level, int, error) {
 	n := t.End().Since(at)
-	for left := t.Levels(); left != 0 && left.Top() <= TopLevel; {
+	for left := t.Levels(); left.Sound(); {
 		level := left.Top()
 		if left &^= level.Only(); left != 0 {
 			if ahead := f.From[level-1].Load().Since(at); ahead > 0 && ahead <= n {
@@ -166,7 +169,7 @@ func (f *Flow) Stretch(t Tip, at Place) (Level, int, error) {
 // Filled returns how many bytes of the largest ring are unread, when the reader has come to a place.
 func (f *Flow) Filled(t Tip, read Place) int {
 	n := t.End().Since(read)
-	if top := t.Levels().Top(); top > 0 && top <= TopLevel && t.Levels() != top.Only() {
+	if top := t.Levels().Top(); top > 0 && t.Levels() != top.Only() {
 		return min(n, t.End().Since(f.From[top-1].Load()))
 	}
 	return n
