@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -48,7 +49,10 @@ func expectBytes(t require.TestingT, c io.Reader, want []byte) {
 
 func topLevel(c *shmnet.Conn) shape.Level { return c.Outflow().Tip.Load().Levels().Top() }
 
-func TestAFlowIsAQueueOfBytesThroughEveryRing(t *testing.T) {
+// asASocket is what may be written without a reader.
+const asASocket = 256 << 10
+
+func TestAFlowIsAQueueOfBytesThroughItsRings(t *testing.T) {
 	t.Parallel()
 	var seen shape.Levels
 	mostInUse := 0
@@ -60,7 +64,7 @@ func TestAFlowIsAQueueOfBytesThroughEveryRing(t *testing.T) {
 		}
 		size := func(most int) int { return min(1+random.IntN(1<<random.IntN(6+int(seed)%14)), most) }
 		for written, read, steps := 0, 0, 0; steps < 2000 && read < len(stream); steps++ {
-			switch room := min(shape.TopLevel.Size()-(written-read), len(stream)-written); {
+			switch room := min(asASocket-(written-read), len(stream)-written); {
 			case random.IntN(5) < 3 && room > 0:
 				n := size(room)
 				put(t, from, stream[written:written+n])
@@ -77,7 +81,7 @@ func TestAFlowIsAQueueOfBytesThroughEveryRing(t *testing.T) {
 			seen, mostInUse = seen|levels, max(mostInUse, bytes.Count(fmt.Appendf(nil, "%b", levels), []byte("1")))
 		}
 	}
-	assert.Equal(t, shape.Levels(0b11111), seen)
+	assert.Equal(t, shape.Levels(0b1111), seen)
 	assert.GreaterOrEqual(t, mostInUse, 3)
 }
 
@@ -123,7 +127,7 @@ func TestAQuietConnectionGivesItsRingsBack(t *testing.T) {
 			t.Parallel()
 			s := newSegment(t)
 			from, to := connect(t, s, openSegment(t, s.Path()))
-			before, burst := taken(t, s), noise(400<<10)
+			before, burst := taken(t, s), noise(200<<10)
 			put(t, from, burst)
 			require.Greater(t, taken(t, s), before+len(burst))
 			if name != "the reader closes early" {
@@ -135,19 +139,26 @@ func TestAQuietConnectionGivesItsRingsBack(t *testing.T) {
 	}
 }
 
-func TestRingsThatTheReaderHasLeftAreFreedWhileItIsBusy(t *testing.T) {
+func TestOnlyAReaderThatReadsEarnsTheLargestRing(t *testing.T) {
 	t.Parallel()
 	from, to := newPair(t)
-	piece := noise(1000)
-	for topLevel(from) < shape.TopLevel {
-		put(t, from, piece)
-	}
-	require.Equal(t, shape.Levels(0b11111), from.Outflow().Tip.Load().Levels())
-	for range 2 * shape.TopLevel.Size() / len(piece) {
-		put(t, from, piece)
-		expectBytes(t, to, piece)
-	}
-	assert.Equal(t, shape.TopLevel.Only(), from.Outflow().Tip.Load().Levels())
+	stream := noise(8 << 20)
+	require.NoError(t, from.SetWriteDeadline(time.Now().Add(testproc.Patience)))
+	written := started(func() error { _, err := from.Write(stream); return err })
+	_, writes := from.Queues()
+	testproc.Eventually(t, "it has filled what a socket would", func() bool {
+		return from.Outflow().Tip.Load() == shape.NewTip(320<<10, 0b1100) && writes.Active()
+	})
+	time.Sleep(5 * time.Millisecond) // which is what the largest costs, several times over
+	require.Equal(t, shape.NewTip(320<<10, 0b1100), from.Outflow().Tip.Load())
+	expectBytes(t, to, stream[:200<<10])
+	testproc.Eventually(t, "it grows", func() bool { return topLevel(from) == shape.TopLevel })
+	expectBytes(t, to, stream[200<<10:4<<20])
+	testproc.Eventually(t, "it frees those that the reader has left", func() bool {
+		return from.Outflow().Tip.Load().Levels() == shape.TopLevel.Only()
+	})
+	expectBytes(t, to, stream[4<<20:])
+	require.NoError(t, <-written)
 }
 
 var transfersRole = newRole("transfers", func(c *testproc.Child, s *waitq.Segment) {

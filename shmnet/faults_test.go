@@ -28,7 +28,7 @@ import (
 	"github.com/waitq/waitq/shmnet"
 )
 
-const lastWords = 300_000
+const lastWords = 200_000
 
 // talkerRole dials or accepts, writes, and then goes as it is told.
 var talkerRole = newRole("talker", func(c *testproc.Child, s *waitq.Segment) {

@@ -3,7 +3,6 @@ package shmnet
 import (
 	"time"
 
-	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -13,7 +12,7 @@ const (
 	// for each 4 KiB, which is several times what it saves a single message to a reader that keeps up.
 	cheapLevel shape.Level = 2
 	byteCost               = time.Nanosecond
-	// socketLevel holds about as much as a socket. A program may count on that, and write before the other end reads.
+	// socketLevel holds as much as a socket. A program may count on that, and write before the other end reads.
 	socketLevel shape.Level = 3
 
 	// Rings leave a quarter of the segment, up to mostSpared, for new connections and other objects. Each takes a share of the rest.
@@ -33,14 +32,10 @@ type growth struct {
 
 // growthAt has a writer spend as long on waiting as the next ring would cost, so it never loses more than that.
 func growthAt(level shape.Level) growth {
-	switch {
-	case level < cheapLevel:
+	if level < cheapLevel || level == shape.TopLevel {
 		return growth{level: level}
-	case level < shape.TopLevel:
-		return growth{level: level, patience: time.Duration((level + 1).Size()) * byteCost}
-	default:
-		return growth{level: level, patience: waitq.Forever}
 	}
+	return growth{level: level, patience: time.Duration((level + 1).Size()) * byteCost}
 }
 
 // due says whether a write that does not fit in a level should ask now.
@@ -48,7 +43,7 @@ func (g *growth) due(level shape.Level) bool {
 	if level != g.level { // the reader has given the rings back
 		*g = growthAt(level)
 	}
-	return g.patience <= 0
+	return level < shape.TopLevel && g.patience <= 0
 }
 
 // choose returns the level for a write of want bytes, which is the present one if the segment can spare no other.

@@ -118,6 +118,11 @@ func httpRoutes(c *testproc.Child, release <-chan struct{}) http.Handler {
 			c.Say("canceled")
 		}
 	})
+	mux.HandleFunc("/stall", func(w http.ResponseWriter, r *http.Request) {
+		require.NoError(c, errorOf(w.Write(overflow[:20_000]))) // so few that its ring does not depend on the reader's pace
+		require.NoError(c, http.NewResponseController(w).Flush())
+		<-r.Context().Done()
+	})
 	mux.HandleFunc("/flood", func(w http.ResponseWriter, _ *http.Request) {
 		_ = flood(w) // the only way out
 		c.Say("cut off")
@@ -339,8 +344,8 @@ func TestHTTPClientOutlivesAHundredServers(t *testing.T) {
 			s.startServer()
 		}
 		s.answers()
-		body := s.stream(testproc.Context(t), "/flood")
-		require.NoError(t, errorOf(io.CopyN(io.Discard, body, 64<<10)))
+		body := s.stream(testproc.Context(t), "/stall")
+		require.NoError(t, errorOf(io.CopyN(io.Discard, body, 20_000)))
 		s.answers()
 		s.server.Kill()
 		require.ErrorIs(t, errorOf(io.Copy(io.Discard, body)), syscall.ECONNRESET)

@@ -238,8 +238,8 @@ func TestASmallSegmentBuffersAsMuchAsASocket(t *testing.T) {
 	t.Parallel()
 	s := newSegment(t, waitq.WithMaxSize(1<<20))
 	from, to := connect(t, s, s)
-	put(t, from, noise(128<<10))
-	expectBytes(t, to, noise(128<<10))
+	put(t, from, noise(250<<10))
+	expectBytes(t, to, noise(250<<10))
 }
 
 func TestDialWaitsWhileTheBacklogIsFull(t *testing.T) {

@@ -56,10 +56,10 @@ var socketScenarios = map[string]func(transport){
 		assert.Equal(t, len(overflow), write.ends("ok"))
 		sameBytes(t, overflow, got)
 	},
-	"both ends write 100 KiB before reading": func(t transport) {
-		for _, piece := range []int{100 << 10, 4 << 10} {
+	"both ends write 128 KiB before reading": func(t transport) {
+		for _, piece := range []int{128 << 10, 4 << 10} {
 			a, b := t.pair()
-			want := noise(100 << 10)
+			want := noise(128 << 10)
 			for _, c := range []duplex{a, b} {
 				for p := range slices.Chunk(want, piece) {
 					t.moves(c.Write, p, piece, "ok")

@@ -8,6 +8,7 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/bulk"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/shape"
@@ -140,10 +141,17 @@ func (w *writer) grow(want int, stuck bool) shape.Level {
 	return w.level
 }
 
-// awaitRoom returns when the write should be tried again.
+// awaitRoom returns when the write should be tried again. Beyond what a socket holds, only a reader that reads earns a larger ring.
 func (w *writer) awaitRoom(ctx context.Context) (err error) {
-	if w.patience, err = await(ctx, w.writers, w.patience, w.ready, waitq.WatchPeer(w.peer)); errors.Is(err, context.DeadlineExceeded) {
-		return nil
+	if w.level < socketLevel {
+		if w.patience, err = await(ctx, w.writers, w.patience, w.ready, waitq.WatchPeer(w.peer)); errors.Is(err, context.DeadlineExceeded) {
+			return nil
+		}
+		return err
+	}
+	began := clock.Now()
+	if err = awaitAlways(ctx, w.writers, w.ready, waitq.WatchPeer(w.peer)); err == nil {
+		w.patience -= clock.Now().Sub(began)
 	}
 	return err
 }

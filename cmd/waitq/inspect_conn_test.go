@@ -102,7 +102,7 @@ func TestConnections(t *testing.T) {
 	var page string
 	testproc.Eventually(t, "a reader and a writer", func() bool {
 		page = output(t, "inspect", path)
-		return strings.Count(page, ", waits ") == 2
+		return strings.Count(page, ", waits ") == 2 && strings.Contains(page, "320 KiB unread") // the writer first waits in a smaller ring
 	})
 	_, page, _ = strings.Cut(page, "\n\nOBJECT")
 	page = regexp.MustCompile(`(?m)^\d+\.\d+ +|^ {12}(  +a)`).ReplaceAllString("OBJECT"+page, "ID          $1")
@@ -115,10 +115,10 @@ web     listener  listening, 1 of 4096 in the backlog
                   temporary, open in PID 7
                   owner: PID 7
 
-5 connections to web: 2 open, 1 unaccepted, 1 half-closed, 1 closed; 512 KiB unread in 530 KiB of buffers
+5 connections to web: 2 open, 1 unaccepted, 1 half-closed, 1 closed; 320 KiB unread in 338 KiB of buffers
 CONNECTION  STATE        END       UNREAD   BUFFER   PEER
 ID          open         dialer    0 B      2.0 KiB  PID 8, waits 1s for room
-ID                       acceptor  512 KiB  512 KiB  PID 7
+ID                       acceptor  320 KiB  320 KiB  PID 7
 ID          half-closed  dialer    0 B      2.0 KiB  PID 8, closed for writing
 ID                       acceptor  5 B      2.0 KiB  PID 7
 ID          unaccepted   dialer    0 B      2.0 KiB  PID 8

@@ -72,7 +72,7 @@ const TopLevel Level = 4
 const inlineSize = 2 << 10
 
 // Size returns how many bytes a ring holds.
-func (l Level) Size() int { return [...]int{inlineSize, 8 << 10, 32 << 10, 128 << 10, 1 << 20}[l] }
+func (l Level) Size() int { return [...]int{inlineSize, 8 << 10, 64 << 10, 256 << 10, 1 << 20}[l] }
 
 // AnnexSize returns the size of a ring with the line that comes before it.
 func (l Level) AnnexSize() layout.Offset { return layout.Line + layout.Offset(l.Size()) }

@@ -34,7 +34,7 @@ func pin(t *testing.T, name string, sizes map[reflect.Type]uintptr) {
 func TestListenerAndConnectionAreStoredAsDocumented(t *testing.T) {
 	pin(t, "format-net.md", map[reflect.Type]uintptr{reflect.TypeFor[Listener](): 320, reflect.TypeFor[Connection](): 5184, reflect.TypeFor[Flow](): 2432})
 	assert.Equal(t, []Tip{1, 2, 4, 8, 0x70300}, []Tip{Shut, Deaf, Reset, Copying, NewTip(7, Level(0).Only()|Level(1).Only())})
-	assert.Equal(t, []int{2 << 10, 8 << 10, 32 << 10, 128 << 10, 1 << 20, 4096}, []int{Level(0).Size(), Level(1).Size(), Level(2).Size(), Level(3).Size(), TopLevel.Size(), MaxBacklog})
+	assert.Equal(t, []int{2 << 10, 8 << 10, 64 << 10, 256 << 10, 1 << 20, 4096}, []int{Level(0).Size(), Level(1).Size(), Level(2).Size(), Level(3).Size(), TopLevel.Size(), MaxBacklog})
 	assert.Equal(t, []string{"listener", "connection", "4097.12"}, []string{string(KindListener), string(KindConnection), ConnectionName(4097, 12)})
 }
 

@@ -30,6 +30,9 @@ const serverName, victimName = "server", "victim"
 // ringful is more than a flow holds without a ring, and less than the smallest ring does.
 const ringful = 3000
 
+// unread is what a new flow takes without a reader.
+var unread = shape.Level(2).Size() + shape.Level(3).Size()
+
 // period is a prime, so a byte that is left from a ring's last round is wrong.
 const period = 1009
 

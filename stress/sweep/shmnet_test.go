@@ -62,19 +62,18 @@ var netRead = scenario{
 	victim: func(v *actor) {
 		e := connect(v, shape.Acceptor)
 		v.pause()
-		require.NoError(v, e.receive(shape.TopLevel.Size()/2))
+		require.NoError(v, e.receive(unread-shape.Level(3).Size()/2))
 		v.pause()
 		e.finish(e.Close)
 	},
 	play: func(s *stage) {
 		h, e := meet(s, shape.Acceptor)
-		full := shape.TopLevel.Size()
-		writing := h.start(func() error { return e.send(full + 1) })
+		writing := h.start(func() error { return e.send(unread + 1) })
 		if s.step(); !s.died() {
 			s.succeed(writing)
 		}
 		requireOneOf(s, writing.result(), nil, syscall.EPIPE)
-		writing = h.start(func() error { return e.send(full) })
+		writing = h.start(func() error { return e.send(2 * shape.TopLevel.Size()) })
 		reading := h.start(e.drain)
 		s.finish()
 		require.ErrorIs(s, writing.result(), syscall.EPIPE)
@@ -82,12 +81,12 @@ var netRead = scenario{
 	},
 }
 
-// The victim fills the largest ring, and sleeps until there is room.
+// The victim fills all that it gets without a reader, and sleeps until there is room.
 var netWriteWaits = scenario{
 	name: "write-waits", only: points("wait/asleep", "wait/awake", "link/joined", "flow/copied"), reaches: points("wait/asleep"),
 	victim: func(v *actor) {
 		e := connect(v, shape.Acceptor)
-		require.NoError(v, e.send(shape.TopLevel.Size()-100))
+		require.NoError(v, e.send(unread-100))
 		v.pause()
 		require.NoError(v, e.send(ringful))
 		v.offstage()
