@@ -19,7 +19,9 @@ func netRows() (rows []row) {
 		other := s
 		s.name, other.name = ours, unixSocket
 		for _, u := range []unit{wallTime, cpuTime} {
-			l[u] = l[u] // shown, whether or not it has a limit
+			if _, limited := l[u]; !limited {
+				l[u] = limit{}
+			}
 		}
 		rows = append(rows, row{name: "Net/of=" + name, procs: 2, length: time.Second, sides: []side{s, other}, targets: ratios(unixSocket, l)})
 	}

@@ -118,11 +118,12 @@ func (p programs) measure(ctx context.Context, r row, s side, ops int) (sample, 
 	err := onCPUs(cpus, func() error {
 		for i := range r.procs + r.hogs {
 			program, name := p.self, s.name
-			if i >= r.procs {
+			switch {
+			case i >= r.procs:
 				name = "hog"
-			} else if s.peer != "" {
+			case s.peer != "":
 				program, name = p.peer, s.peer
-			} else if s.grpc {
+			case s.grpc:
 				program = p.grpc
 			}
 			w, err := startWorker(ctx, program, r.name, name, path, strconv.Itoa(i), strconv.Itoa(r.procs), strconv.Itoa(ops))

@@ -14,6 +14,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -232,6 +233,27 @@ func TestAWriterThatWasRefusedARingGetsOneOnceThereIsRoom(t *testing.T) {
 	}
 	require.NoError(t, <-written)
 	expectBytes(t, to, noise(100_000))
+}
+
+func TestACrowdOfWritersLeavesRoomForOthers(t *testing.T) {
+	t.Parallel()
+	const size = 16 << 20
+	s := newSegment(t, waitq.WithMaxSize(size))
+	l, start, message := listen(t, s), make(chan struct{}), noise(1<<20)
+	var writers sync.WaitGroup
+	for range 300 {
+		c := dial(t, s)
+		writers.Go(func() {
+			<-start
+			assert.NoError(t, c.SetWriteDeadline(time.Now().Add(100*time.Millisecond)))
+			_, err := c.Write(message)
+			assert.ErrorIs(t, err, os.ErrDeadlineExceeded)
+		})
+	}
+	close(start)
+	writers.Wait()
+	assert.LessOrEqual(t, taken(t, s), size*3/4+64<<10)
+	require.NoError(t, l.Close())
 }
 
 func TestASmallSegmentBuffersAsMuchAsASocket(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"sync"
 	"syscall"
 
 	"github.com/waitq/waitq"
@@ -122,8 +123,13 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 	return n, n == 0, nil
 }
 
+// growing keeps a crowd of writers from each counting on the same room. Other processes can still take one ring each too many.
+var growing sync.Mutex
+
 // grow gets a larger ring, if it can, and returns the level to write in.
 func (w *writer) grow(want int, stuck bool) shape.Level {
+	growing.Lock()
+	defer growing.Unlock()
 	unused, limit, _ := w.store.Mem().Unused() // an error leaves none
 	larger := w.choose(want, stuck, unused, limit)
 	if larger > w.level {
