@@ -98,6 +98,19 @@ func (l *Life) Badge() *Word32[uint32] { return &l[4].note }
 // Visits counts the peer's calls that follow links without a lock, into memory that may be about to be freed.
 func (l *Life) Visits() *Word32[uint32] { return &l[5].note }
 
+// Visit is what one adds to [Life.Visits]. The two kinds are counted apart so that a peer that is
+// stopped in an everyday call keeps no object from being freed. Earlier releases count all as HeadVisits.
+type Visit uint32
+
+// The kinds of visit, and the bits that count them.
+const (
+	HeadVisit  Visit = 1       // a retirer's, which also follows entries into objects that it has not opened
+	EntryVisit Visit = 1 << 12 // to entries, and their blocks
+
+	HeadVisits = EntryVisit - 1
+	AllVisits  = ^Visit(0)
+)
+
 // Loose counts the peer's calls that have memory which nothing in the segment accounts for.
 func (l *Life) Loose() *Word32[uint32] { return &l[6].note }
 

@@ -70,12 +70,19 @@ func (v *View) ShutOut(why *error) error {
 	return v.Mem.Detach()
 }
 
-// BeginVisit comes before following links without a lock, to entries or heads that nothing else keeps in
+// BeginVisit comes before following links without a lock, to entries that nothing else keeps in
 // place. Whoever frees such memory first unlinks it, and then sees each peer with no visit under way.
-func (v *View) BeginVisit() { v.visit(1) }
+func (v *View) BeginVisit() { v.visit(uint32(layout.EntryVisit)) }
 
 // EndVisit comes after the last use of what was found.
-func (v *View) EndVisit() { v.visit(^uint32(0)) }
+func (v *View) EndVisit() { v.visit(^uint32(layout.EntryVisit - 1)) }
+
+// VisitHeads is a visit that may go on from entries to their heads.
+func (v *View) VisitHeads(visit func()) {
+	v.visit(uint32(layout.HeadVisit))
+	visit()
+	v.visit(^uint32(layout.HeadVisit - 1))
+}
 
 func (v *View) visit(change uint32) {
 	if v.Self != 0 { // or else it has no seat yet, and uses a lock on the file

@@ -172,7 +172,7 @@ func (s *Store) asJanitor(chore func() error) error {
 
 // reclaim frees memory that only the janitor knows of, once nobody can be visiting it. Or else it leaves that to a sweep.
 func (s *Store) reclaim(extents []shm.Extent, doubtful bool) (err error) {
-	if len(extents) > 0 && !s.awaitVisits() {
+	if len(extents) > 0 && !s.visitors.await(s, layout.AllVisits) {
 		s.heap.Spill()
 		return nil
 	}

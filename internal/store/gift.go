@@ -94,12 +94,12 @@ func (s *Store) Nudge(at layout.Offset) {
 		return
 	}
 	s.view.BeginVisit()
-	defer s.view.EndVisit()
 	waiting, err := arena.Waiting(s.mem, head, at)
 	s.view.Report(err)
 	r := sleep.Rousal{View: s.view}
 	for _, w := range waiting {
 		r.Poke(w.Entry)
 	}
+	s.view.EndVisit()
 	r.Flush()
 }

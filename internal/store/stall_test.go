@@ -154,12 +154,34 @@ func TestCloserIsNotLedIntoAnotherPeersChain(t *testing.T) {
 	testproc.Eventually(t, "the older waiter hears of the exit", func() bool { return len(heard) == 1 })
 }
 
-func TestStoppedVisitorDefersFreeingAndNothingElse(t *testing.T) {
-	holder := sealed(t)
-	visitor, client := open(t, holder.Path()), open(t, holder.Path(), waitq.Temporary())
+// clientWithObjects returns a peer whose Close deletes them all.
+func clientWithObjects(t *testing.T, path string) *waitq.Segment {
+	client := open(t, path, waitq.Temporary())
 	for i := range 200 {
 		must(client.Queue(fmt.Sprint(i)))
 	}
+	return client
+}
+
+func TestStoppedRetirerDefersFreeingAndNothingElse(t *testing.T) {
+	holder := sealed(t)
+	leaver, onlooker, client := open(t, holder.Path()), open(t, holder.Path()), clientWithObjects(t, holder.Path())
+	await, resume := holdAt(t, "retire/gone")
+	closed := make(chan error, 1)
+	go func() { closed <- leaver.Close() }()
+	await()
+
+	require.NoError(t, client.Close())
+	assert.Empty(t, onlooker.Objects())
+	assert.NotZero(t, uint32(booksOf(holder).Annexes.Load()))
+	resume()
+	require.NoError(t, <-closed)
+	testproc.Eventually(t, "their memory is freed", func() bool { return uint32(booksOf(holder).Annexes.Load()) == 0 })
+}
+
+func TestStoppedLockerDefersNoFreeing(t *testing.T) {
+	holder := sealed(t)
+	visitor, client := open(t, holder.Path()), clientWithObjects(t, holder.Path())
 	held, wanted := must(shmsync.OpenMutex(holder, "m")), must(shmsync.OpenMutex(visitor, "m"))
 	require.True(t, held.TryLock())
 	await, resume := holdAt(t, "roll/joined")
@@ -169,11 +191,10 @@ func TestStoppedVisitorDefersFreeingAndNothingElse(t *testing.T) {
 
 	require.NoError(t, client.Close())
 	assert.Len(t, visitor.Objects(), 1)
-	assert.NotZero(t, uint32(booksOf(holder).Annexes.Load()))
+	assert.Zero(t, uint32(booksOf(holder).Annexes.Load()))
 	resume()
 	held.Unlock()
 	require.NoError(t, <-locked)
-	testproc.Eventually(t, "their memory is freed", func() bool { return uint32(booksOf(holder).Annexes.Load()) == 0 })
 }
 
 func TestRefusedSealingTakesItsBarsOff(t *testing.T) {

@@ -30,7 +30,7 @@ type Host struct {
 	Expect    func(waits int) error    // keeps entries for so many more
 }
 
-// Store is safe for concurrent use. Its locks come in this order: a hand for objects, mu, the hand for records, the writer.
+// Store is safe for concurrent use. Its locks come in this order: rationing, a hand for objects, mu, the hand for records, the writer.
 type Store struct {
 	host    Host
 	view    *peer.View
@@ -47,8 +47,11 @@ type Store struct {
 	unrecorded  int // openings that the segment does not know of
 	temporaries int // at least as many as the segment takes this peer to have open
 
-	strays strays
-	chores chores
+	rationing sync.Mutex
+
+	strays   strays
+	visitors vigil
+	chores   chores
 }
 
 // name is an object's name, among users' or among the hidden.

@@ -3,32 +3,26 @@ package store
 import (
 	"slices"
 	"sync"
-	"sync/atomic"
-	"time"
 
 	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
-	"github.com/waitq/waitq/internal/sleep"
 	"github.com/waitq/waitq/internal/waitlist"
 )
 
 // An object that nobody has open may still have entries linked to its heads: those of a waiter that
 // left without the lock, or of a peer that has gone. Retirers follow such entries, and write to their heads.
 
-// visitPatience is how long freeing waits for visits to end, before it is left for later.
-const visitPatience = 5 * time.Millisecond
-
 // strays remembers where such entries led, so that Delete searches for them only when there may be new ones.
 type strays struct {
-	stalled atomic.Bool // the last wait for visits failed
+	retirers vigil
 
 	mu    sync.Mutex
 	known bool
 	count uint32 // Books.Strays, before the search
 	heads []layout.Offset
-	calm  bool // every visit that began before the search has ended
+	calm  bool // every visit to heads that began before the search has ended
 }
 
 // clear unlinks the entries that lead into a deleted object, and says whether nobody can be following one.
@@ -49,7 +43,7 @@ func (c *strays) clear(s *Store, object shm.Extent) (safe bool, err error) {
 		}
 		c.heads = slices.Delete(c.heads, first, first+1)
 	}
-	c.calm = c.calm || s.awaitVisits()
+	c.calm = c.calm || c.retirers.await(s, layout.HeadVisits)
 	return c.calm, nil
 }
 
@@ -90,20 +84,4 @@ func (s *Store) unlinkAll(at layout.Offset) bool {
 	l.Release()
 	s.books.Idle.Store(layout.Yes) // a cull may have spared their blocks
 	return true
-}
-
-// awaitVisits says whether every visit that was under way has ended. Once one has outlasted its patience, it only looks.
-func (s *Store) awaitVisits() bool {
-	h, slot, patience := s.mem.Header, 0, visitPatience
-	if s.strays.stalled.Load() {
-		patience = 0
-	}
-	ended := sleep.Poll(patience, func() bool {
-		for slot < len(h.Seats) && (h.Seats[slot].Load() == 0 || h.Lives[slot].Visits().Load() == 0) {
-			slot++
-		}
-		return slot == len(h.Seats) && !s.roster().SeatlessVisitor()
-	})
-	s.strays.stalled.Store(!ended)
-	return ended
 }

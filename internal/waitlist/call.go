@@ -34,7 +34,6 @@ func (l *List) callTicketHolders() {
 func (l *List) Call(asked layout.Attention) {
 	r, serving := sleep.Rousal{View: l.View}, l.Head.Serving.Load()
 	l.BeginVisit()
-	defer l.EndVisit()
 	var foremost arena.Entry
 	least := math.MaxInt
 	visit := func(e arena.Entry) {
@@ -58,6 +57,7 @@ func (l *List) Call(asked layout.Attention) {
 	if foremost.Entry != nil && !foremost.State.Load().Roused() {
 		r.Poke(foremost)
 	}
+	l.EndVisit()
 	r.Flush()
 	if asked&layout.CallNext != 0 {
 		sleep.CallTurn(l.Head, serving.Bits())

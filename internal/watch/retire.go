@@ -45,9 +45,7 @@ func (v retirer) retireWith(id layout.PeerID, how exit, left remains) {
 	}
 	if last&layout.Joining == 0 {
 		last = layout.Seat(id) | layout.Gone
-		v.BeginVisit()
-		v.bury(id, how, left)
-		v.EndVisit()
+		v.VisitHeads(func() { v.bury(id, how, left) })
 	}
 	if life := &h.Lives[id.Slot()]; h.Badged(id) {
 		if life.Loose().Load() != 0 {

@@ -170,9 +170,7 @@ func (w *Watcher) resign() {
 	var left remains
 	if life.Badge().Load()&layout.Enrolled != 0 {
 		// Its objects may be deleted from here on, so its entries must be out of them first.
-		w.BeginVisit()
-		w.tidy(w.withdraw(w.Self, &left))
-		w.EndVisit()
+		w.VisitHeads(func() { w.tidy(w.withdraw(w.Self, &left)) })
 		w.estate.End(w.View)
 	}
 	w.retireWith(w.Self, exitByClose, left)
