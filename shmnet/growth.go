@@ -3,6 +3,7 @@ package shmnet
 import (
 	"time"
 
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -28,6 +29,7 @@ type growth struct {
 	level    shape.Level   // the largest in use
 	patience time.Duration // how much longer it must wait for room before it asks
 	rest     time.Duration // the last, if it has been refused
+	rested   clock.Time    // when that ends, whether or not it waits meanwhile
 }
 
 // growthAt has a writer spend as long on waiting as the next ring would cost, so it never loses more than that.
@@ -43,7 +45,7 @@ func (g *growth) due(level shape.Level) bool {
 	if level != g.level { // the reader has given the rings back
 		*g = growthAt(level)
 	}
-	return level < shape.TopLevel && g.patience <= 0
+	return level < shape.TopLevel && (g.patience <= 0 || g.rest > 0 && clock.Now() >= g.rested)
 }
 
 // choose returns the level for a write of want bytes, which is the present one if the segment can spare no other.
@@ -63,5 +65,5 @@ func (g *growth) choose(want int, stuck bool, unused, limit layout.Offset) shape
 
 func (g *growth) refused() {
 	g.rest = min(max(2*g.rest, firstRest), longestRest)
-	g.patience = g.rest
+	g.patience, g.rested = g.rest, clock.Now().Add(g.rest)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/fault"
+	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/race"
@@ -102,6 +103,21 @@ func (h *half) free(refs rings) {
 	for _, ref := range refs {
 		if ref != 0 && h.store.Retrieve(h.object, ref) {
 			h.store.Discard(h.object, ref)
+		}
+	}
+}
+
+// shrink takes the rings out of use, if they are empty and the writer is in none. The writer's next swap of the tip tells it so.
+func (h *half) shrink() bool {
+	for {
+		tip := h.Tip.Load()
+		if tip == tip.Inline() || tip&shape.Copying != 0 || tip.End() != h.Read.Load() {
+			return false
+		}
+		if refs := h.ringsOf(tip.Levels()); h.Tip.CompareAndSwap(tip, tip.Inline()) {
+			killpoint.At("flow/shrunk")
+			h.free(refs)
+			return true
 		}
 	}
 }

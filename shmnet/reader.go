@@ -134,21 +134,6 @@ func (r *reader) reviewSoon(since shape.Place) {
 	})
 }
 
-// shrink takes the rings out of use, if they are empty and the writer is in none. The writer's next swap of the tip tells it so.
-func (r *reader) shrink() bool {
-	for {
-		tip := r.Tip.Load()
-		if tip == tip.Inline() || tip&shape.Copying != 0 || tip.End() != r.Read.Load() {
-			return false
-		}
-		if refs := r.ringsOf(tip.Levels()); r.Tip.CompareAndSwap(tip, tip.Inline()) {
-			killpoint.At("flow/shrunk")
-			r.free(refs)
-			return true
-		}
-	}
-}
-
 // close follows the end of the term. Afterwards the reader touches the flow no more.
 func (r *reader) close() {
 	r.drain()

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"sync"
 	"syscall"
 
 	"github.com/waitq/waitq"
@@ -12,6 +11,7 @@ import (
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/shm"
 )
@@ -113,6 +113,7 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 	if err != nil || !w.Tip.CompareAndSwap(tip, shape.NewTip(w.at.Add(n), inUse)) {
 		w.Tip.Clear(shape.Copying)
 		w.free(w.ringsOf(inUse &^ tip.Levels()))
+		w.shrink() // a reader that has closed meanwhile could not
 		return 0, false, err
 	}
 	killpoint.At("flow/written")
@@ -123,28 +124,27 @@ func (w *writer) put(p []byte, tip shape.Tip) (n int, full bool, err error) {
 	return n, n == 0, nil
 }
 
-// growing keeps a crowd of writers from each counting on the same room. Other processes can still take one ring each too many.
-var growing sync.Mutex
-
 // grow gets a larger ring, if it can, and returns the level to write in.
 func (w *writer) grow(want int, stuck bool) shape.Level {
-	growing.Lock()
-	defer growing.Unlock()
-	unused, limit, _ := w.store.Mem().Unused() // an error leaves none
-	larger := w.choose(want, stuck, unused, limit)
-	if larger > w.level {
-		ref, _, err := w.store.Annex(w.object, shm.Request{Size: larger.AnnexSize(), Spare: shm.Headroom})
-		if w.store.Report(err); err == nil {
-			w.store.Entrust(w.object, ref)
-			w.From[larger-1].Put(w.at)
-			w.Rings[larger-1].Put(ref)
-			killpoint.At("flow/grown")
-			w.growth = growthAt(larger)
-			return larger
+	var larger shape.Level
+	var ref layout.Ref
+	w.store.Ration(func(unused, limit layout.Offset) {
+		if larger = w.choose(want, stuck, unused, limit); larger > w.level {
+			var err error
+			ref, _, err = w.store.Annex(w.object, shm.Request{Size: larger.AnnexSize(), Spare: shm.Headroom})
+			w.store.Report(err)
 		}
+	})
+	if ref == 0 {
+		w.refused()
+		return w.level
 	}
-	w.refused()
-	return w.level
+	w.store.Entrust(w.object, ref)
+	w.From[larger-1].Put(w.at)
+	w.Rings[larger-1].Put(ref)
+	killpoint.At("flow/grown")
+	w.growth = growthAt(larger)
+	return larger
 }
 
 // awaitRoom returns when the write should be tried again. Beyond what a socket holds, only a reader that reads earns a larger ring.

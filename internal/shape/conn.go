@@ -109,7 +109,7 @@ func (p Place) Since(earlier Place) int { return int((p - earlier) % places) }
 //	Deaf     nothing more will be read                        the reader; a listener that closes
 //	Reset    it was never accepted                            a listener that closes
 //	Copying  the writer is in a ring that could be given up   the writer
-//	8 to 12  the levels whose rings are in use                the writer; the reader, if it is empty and not Copying
+//	8 to 12  the levels whose rings are in use                the writer; either, if it is empty and not Copying
 //	16 on    the Place after the last byte                    the writer
 type Tip uint64
 

@@ -55,7 +55,7 @@ func (s *Store) Annex(o *Opening, r shm.Request) (layout.Ref, []byte, error) {
 }
 
 func (s *Store) annex(o *Opening, r shm.Request) (layout.Ref, []byte, error) {
-	hand := s.handFor(r.Size)
+	hand := s.hand(smallHand) // the other may be busy for seconds, and the caller has a deadline
 	defer hand.Unlock()
 	at, mem, err := hand.Take(r)
 	if err != nil {
@@ -74,6 +74,15 @@ func (s *Store) annex(o *Opening, r shm.Request) (layout.Ref, []byte, error) {
 	killpoint.At("annex/taken")
 	s.countAnnex(o, 1)
 	return at.Ref(), mem, nil
+}
+
+// Ration tells take how much of the segment's limit is unused. Its calls take turns, so that
+// a crowd do not each count on the same room. Other peers can still take one share each too many.
+func (s *Store) Ration(take func(unused, limit layout.Offset)) {
+	s.rationing.Lock()
+	defer s.rationing.Unlock()
+	unused, limit, _ := s.mem.Unused() // an error leaves none
+	take(unused, limit)
 }
 
 // Discard frees an annex that this peer keeps.

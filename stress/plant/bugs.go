@@ -88,7 +88,7 @@ var bugs = []bug{
 		check: stress("overtake-semaphore"), complaint: overtaken("(Try)?Acquire"),
 	},
 	{
-		name: "ring-given-back-under-writer", file: "shmnet/reader.go",
+		name: "ring-given-back-under-writer", file: "shmnet/half.go",
 		old: " || tip&shape.Copying != 0", new: "",
 		check: sweep("net-close-under-writer", "flow/grown"), complaint: `a ring was given back under its writer`,
 	},
