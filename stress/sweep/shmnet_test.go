@@ -126,9 +126,9 @@ var netGrow = scenario{
 	},
 }
 
-// The reader empties a ring and closes while the victim is in it. The victim gets a larger one in vain, and frees that.
+// The reader empties a ring and closes while the victim is in it. The victim gets a larger one in vain, and frees both.
 var netCloseUnderWriter = scenario{
-	name: "close-under-writer", only: points(pausePoint, "flow/grown", "flow/copied", "annex/adopted"), reaches: points("annex/adopted"),
+	name: "close-under-writer", only: points(pausePoint, "flow/grown", "flow/copied", "annex/adopted", "flow/shrunk"), reaches: points("annex/adopted", "flow/shrunk"),
 	victim: func(v *actor) {
 		e := connect(v, shape.Dialer)
 		require.NoError(v, e.send(ringful))
@@ -144,7 +144,7 @@ var netCloseUnderWriter = scenario{
 		require.NoError(s, e.Close())
 		requireRings(s, 1, "a ring was given back under its writer")
 		s.step()
-		requireRings(s, 1, "a ring that was never in use was kept")
+		requireRings(s, 0, "a ring that nobody will read was kept")
 	},
 }
 
