@@ -139,13 +139,7 @@ func (m *Mailbox) Close() error {
 	return nil
 }
 
-// closedHandle is [waitq.ErrClosed], but does not say that the segment is closed.
-type closedHandle struct{}
-
-func (closedHandle) Error() string { return "this handle is closed" }
-func (closedHandle) Unwrap() error { return waitq.ErrClosed }
-
-func (m *Mailbox) errClosed() error { return m.explain(closedHandle{}) }
+func (m *Mailbox) errClosed() error { return m.explain(fault.ErrClosedHandle) }
 
 // Stop ends the mailbox for all peers, for good. Sends fail at once with [ErrStopped].
 // Receivers get what is left, and then ErrStopped when no message is queued or being handled.

@@ -32,6 +32,14 @@ type closed struct{}
 func (closed) Error() string        { return "waitq: the segment is closed" }
 func (closed) Is(target error) bool { return target == fs.ErrClosed }
 
+// ErrClosedHandle is ErrClosed, but does not say that the segment is closed.
+var ErrClosedHandle error = closedHandle{}
+
+type closedHandle struct{}
+
+func (closedHandle) Error() string { return "this handle is closed" }
+func (closedHandle) Unwrap() error { return ErrClosed }
+
 // Corruptf returns an ErrCorrupt with its cause.
 func Corruptf(format string, args ...any) error { return because(ErrCorrupt, format, args) }
 

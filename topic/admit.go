@@ -1,0 +1,88 @@
+package topic
+
+import (
+	"math"
+
+	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/shape"
+)
+
+// This file decides whether a message may go in, and place.go where. Only the log's limit guards any data: if the sums of
+// bytes are wrong, a publisher waits a little early, or goes on until the arena is full.
+
+// quota is how many messages may be published beyond Cleared before a claim is refused. The other cells are for claims that
+// were admitted earlier, of which there is at most one for each record. So a body that has been filled never waits.
+func (t *Topic) quota() shape.Seq { return t.box.Cells - shape.Slots }
+
+// hasCredit is admit for as long as an earlier look at the subscribers shows that there is room.
+func (t *Topic) hasCredit(c *claim) bool {
+	next, _, err := t.box.Next()
+	need, left := c.cost, t.box.Credit.Load()-t.box.Total.Load()
+	if need > t.box.PageSize { // a few of these, filled at once, would go far beyond it
+		need += t.promised(c).held
+	}
+	return err == nil && next-t.box.Cleared.Load() < t.quota() && need <= left && left <= t.box.Budget
+}
+
+// promises are the room that other publishers have claimed, or wait for. Each is at most Budget.
+type promises struct{ held, wanted, wantedEarlier shape.Words }
+
+// promised keeps a waiter from starving: later calls leave it what it wants, so they cannot take
+// each scrap as it comes free. They may use the rest, so one that is stopped holds up only those bytes.
+func (t *Topic) promised(c *claim) (p promises) {
+	most, since := t.box.Budget, c.since
+	if since == 0 {
+		since = math.MaxUint64
+	}
+	for h := range t.holds(&t.box.Claims) {
+		switch size, want := min(h.Fields.Size.Load(), most), min(h.Fields.Want.Load(), most); {
+		case h == c.hold:
+		case size != 0:
+			p.held = min(p.held+size, most)
+		default:
+			if p.wanted = min(p.wanted+want, most/2); h.Fields.Since.Load() < since {
+				p.wantedEarlier = min(p.wantedEarlier+want, most/2)
+			}
+		}
+	}
+	return p
+}
+
+// admit reads the subscribers' cursors.
+func (v *survey) admit(c *claim) verdict {
+	if !v.fresh {
+		v.readSeats()
+	}
+	total := v.box.Total.Load() // before the claims, which end before they are added to it
+	p, unread := v.promised(c), shape.Words(0)
+	if v.passed < v.next {
+		unread = v.box.Unread(v.passed, total)
+	}
+	if v.err != nil {
+		return again
+	}
+	// A subscriber that has read everything holds up nobody, whatever has been promised.
+	if room := int64(v.box.Budget) - int64(p.held+p.wantedEarlier+c.cost); v.passed < v.next && int64(unread) > room {
+		return v.waitFor(c, func() shape.Seq { return v.box.FirstWithin(v.passed, v.next, total, shape.Words(max(room, 0))) })
+	}
+	v.box.Credit.Put(total - unread + v.box.Budget - p.held - p.wanted)
+	killpoint.At("topic/credited")
+	if v.next < v.box.Cleared.Load()+v.quota() {
+		return granted
+	}
+	least := v.next - v.quota() + 1
+	if least > v.passed {
+		return v.waitFor(c, func() shape.Seq { return least })
+	}
+	v.evict(min(least+v.quota()/shape.BudgetPages, v.passed))
+	return again
+}
+
+// waitFor is for a claim that must wait until the slowest subscriber reaches a message.
+func (v *survey) waitFor(c *claim, message func() shape.Seq) verdict {
+	// If more has given way, the envelopes that were read may have been overwritten.
+	if c.queued && !v.alarm(message()) || v.box.Cleared.Load() > v.passed {
+		return again
+	}
+	return behind
+}

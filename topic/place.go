@@ -1,0 +1,184 @@
+package topic
+
+import (
+	"github.com/waitq/waitq/internal/fault"
+	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/shape"
+)
+
+// Tail gives each word of a lap to one claim, so claims of one lap cannot collide. What is left is to keep off the
+// bytes of earlier laps that are still in use. Those only ever go out of use, so a stretch that was once
+// found free of them stays so for the whole lap, however long its finder is stopped. Limit shares such a finding.
+
+// stake claims the first words at or after from that end by until, all in one lap. The stretch must have been found free.
+func (t *Topic) stake(c *claim, from, until shape.Spot) bool {
+	for {
+		tail := t.box.Tail.Load()
+		at := max(tail, from)
+		if t.box.Lap(tail) != t.box.Lap(until) || t.box.Offset(at)+c.cost > min(t.box.Offset(until), t.box.ArenaSize) {
+			return false
+		}
+		// The hold comes first, so whoever finds Tail in a later lap sees it.
+		c.hold.Fields.At.Put(at)
+		c.hold.Fields.Size.Put(c.cost)
+		c.posted = true
+		killpoint.At("topic/proposed")
+		if t.box.Tail.CompareAndSwap(tail, at+shape.Spot(c.cost)) {
+			killpoint.At("topic/claimed")
+			c.at = at
+			return true
+		}
+	}
+}
+
+// placeWithinLimit is place for as long as an earlier finding lasts.
+func (t *Topic) placeWithinLimit(c *claim) bool {
+	limit := t.box.Limit.Load()
+	return t.stake(c, t.box.Lap(limit), limit)
+}
+
+// A search is one place to look for room.
+type search struct {
+	spare   bool // among the spare pages, and not the main ones
+	nextLap bool // from their start, and not from Tail
+	young   bool // even where recent messages would have to give way
+	rival   bool // and not if rivals have twice got there first
+}
+
+// searches are in order of preference. A page has recent messages before its turn if a slow fill has ended in it, and everything older would go with them.
+var searches = [...]search{
+	{},
+	{nextLap: true, rival: true},
+	{young: true},
+	{young: true, nextLap: true, rival: true},
+	{young: true, spare: true},
+	{young: true, spare: true, nextLap: true},
+	{young: true, nextLap: true},
+}
+
+// place looks for room beyond Limit, and takes one step towards claiming it.
+func (v *survey) place(c *claim) verdict {
+	v.box.Claims.Trim(v.obj.Segment)
+	v.box.Pins.Trim(v.obj.Segment)
+	limit, tail, cleared := v.box.Limit.Load(), v.box.Tail.Load(), v.box.Cleared.Load()
+	if v.box.Offset(tail) > v.box.ArenaSize || v.box.Offset(limit) > v.box.ArenaSize {
+		v.err = fault.Corruptf("claims end at offset %d and room at %d, in %d bytes", v.box.Offset(tail).Bytes(), v.box.Offset(limit).Bytes(), v.box.ArenaSize.Bytes())
+		return again
+	}
+	for _, s := range searches {
+		if s.rival && c.laps >= 2 {
+			continue
+		}
+		g, found := v.gap(c, s, tail, limit, cleared)
+		switch {
+		case v.err != nil || v.box.Limit.Load() != limit: // then a rival's new messages may have been taken for old ones
+			return again
+		case !found:
+			continue
+		case s.nextLap:
+			v.beginLap(tail)
+			c.laps++
+		case g.until > cleared:
+			v.evict(g.until)
+		case v.stake(c, g.start, g.end):
+			v.box.Limit.CompareAndSwap(limit, g.end)
+			killpoint.At("topic/limited")
+			return granted
+		}
+		return again
+	}
+	if c.queued && !v.alarm(v.nextToClear()) {
+		return again
+	}
+	return cramped
+}
+
+func (t *Topic) beginLap(after shape.Spot) {
+	for tail := after; t.box.Lap(tail) == t.box.Lap(after) && !t.box.Tail.CompareAndSwap(tail, t.box.NextLap(tail)); {
+		tail = t.box.Tail.Load()
+	}
+	killpoint.At("topic/lapped")
+}
+
+// stretch is some room that no hold names, and that is free once the messages below until have given way.
+type stretch struct {
+	start, end shape.Spot
+	until      shape.Seq
+}
+
+// gap returns the first stretch that fits a claim. A publisher marks its pages before it ends its hold,
+// so this reads them in the other order, and sees one or the other. cleared was loaded before either.
+func (v *survey) gap(c *claim, s search, tail, limit shape.Spot, cleared shape.Seq) (stretch, bool) {
+	lap, start, end, known := v.box.NextLap(tail), shape.Words(0), v.box.SpareAt, shape.Words(0)
+	if s.spare {
+		start, end = v.box.SpareAt, v.box.ArenaSize
+	}
+	if !s.nextLap {
+		if lap, start = v.box.Lap(tail), max(start, v.box.Offset(tail)); v.box.Lap(limit) == lap {
+			known = v.box.Offset(limit)
+		}
+	}
+	for size := v.box.PageSize; start+c.cost <= end; {
+		from, to := max(start, known), start+c.cost
+		if from >= to {
+			return stretch{lap + shape.Spot(start), lap + shape.Spot(known), 0}, true
+		}
+		last := (to - 1) / size
+		beyond, free := v.around(c, lap, from, to)
+		until := shape.Seq(0)
+		if killpoint.At("topic/scanned"); beyond == 0 {
+			beyond, until = v.pages(from/size, last, cleared, s.young)
+		}
+		if beyond == 0 {
+			return stretch{lap + shape.Spot(start), lap + shape.Spot(min(free, (last+1)*size)), until}, true
+		}
+		start = beyond
+	}
+	return stretch{}, false
+}
+
+// around returns the end of the holds that lie across from and to, or zero, and where the next hold begins.
+func (t *Topic) around(c *claim, lap shape.Spot, from, to shape.Words) (beyond, free shape.Words) {
+	free = t.box.ArenaSize
+	for _, table := range [...]*shape.Table[shape.Hold]{&t.box.Claims, &t.box.Pins} {
+		for h := range t.holds(table) {
+			size, at := min(h.Fields.Size.Load(), t.box.ArenaSize), h.Fields.At.Load()
+			switch start := t.box.Offset(at); {
+			case size == 0 || h == c.hold || start+size <= from || table == &t.box.Claims && t.box.Lap(at) == lap:
+			case start < to:
+				beyond = max(beyond, start+size)
+			default:
+				free = min(free, start)
+			}
+		}
+	}
+	return beyond, free
+}
+
+// pages returns the end of the last of some pages that cannot be had. If all can, it returns zero, and what must give way first.
+func (v *survey) pages(first, last shape.Words, cleared shape.Seq, young bool) (beyond shape.Words, until shape.Seq) {
+	for i := last + 1; i > first; i-- {
+		page := &v.box.Pages[i-1]
+		mark := page.Until.Load()
+		if mark > v.next { // or its publisher has not published, and then has a hold or is dead
+			v.readEnd()
+			mark = min(mark, v.next)
+		}
+		if mark > cleared && (!young && v.box.Total.Load()-page.Total.Load() < v.box.Budget/8*5 || !v.allPassed(mark)) {
+			return i * v.box.PageSize, 0
+		}
+		until = max(until, mark)
+	}
+	return 0, until
+}
+
+// nextToClear returns where the subscribers must get to for one more page to come free.
+func (v *survey) nextToClear() shape.Seq {
+	seq := v.next
+	for i := range v.box.Pages {
+		if mark := v.box.Pages[i].Until.Load(); mark > v.passed {
+			seq = min(seq, mark)
+		}
+	}
+	return seq
+}
