@@ -3,6 +3,8 @@ package main
 import (
 	"errors"
 	"os"
+	"os/signal"
+	"syscall"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -21,19 +23,25 @@ func TestMain(m *testing.M) {
 func BenchmarkRows(b *testing.B) {
 	p, err := build(b.TempDir())
 	require.NoError(b, err)
+	ctx, stop := signal.NotifyContext(b.Context(), os.Interrupt, syscall.SIGTERM) // so that a sample cleans up
+	defer stop()
 	for _, r := range rows() {
 		for _, s := range r.sides {
+			require.NoError(b, ctx.Err())
 			b.Run(r.name+"/impl="+s.name, func(b *testing.B) {
-				if !p.canRun(s) {
-					b.Skip(p.missing)
+				if err := p.lacks(s); err != nil {
+					b.Skip(err)
 				}
 				ops := b.N
 				if r.ops != 0 && b.N > 1 {
 					ops = r.ops
 				}
-				got, err := p.measure(b.Context(), r, s, ops)
+				got, err := p.measure(ctx, r, s, ops)
 				if errors.Is(err, errNoQuota) {
 					testproc.Need(b, "a CPU quota", err)
+				}
+				if errors.Is(err, errOtherRouDi) {
+					b.Skip(err)
 				}
 				require.NoError(b, err)
 				b.ReportMetric(0, string(wallTime))

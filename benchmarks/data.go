@@ -17,16 +17,16 @@ const (
 )
 
 func dataRows() (rows []row) {
-	boost := side{name: "boost", peer: "message-queue", boost: true}
+	queue := side{name: "boost", peer: "message-queue", library: boost}
 	for _, t := range []struct {
 		each      int
 		must, aim float64
 	}{{1, 3, 8}, {4, 2, 5}} {
 		rows = append(rows, row{
 			name: fmt.Sprintf("Mailbox/senders=%d/receivers=%d", t.each, t.each), procs: 2 * t.each, length: crowdLength(2 * t.each),
-			sides: versus(stream(false), boost, side{name: "waitq-process", run: stream(true)}),
+			sides: versus(stream(false), queue, side{name: "waitq-process", run: stream(true)}),
 			targets: []target{
-				{beside: boost.name, must: 1 / t.must, aim: 1 / t.aim}, {of: "waitq-process", beside: boost.name}, {unit: cpuTime, beside: boost.name},
+				{beside: queue.name, must: 1 / t.must, aim: 1 / t.aim}, {of: "waitq-process", beside: queue.name}, {unit: cpuTime, beside: queue.name},
 			},
 		})
 	}

@@ -1,5 +1,5 @@
-// Command benchmarks measures waitq between real processes, beside glibc, Boost.Interprocess and
-// the kernel's own primitives, and prints each ratio beside its target.
+// Command benchmarks measures waitq between real processes, beside glibc, Boost.Interprocess, iceoryx,
+// ZeroMQ and the kernel's own primitives, and prints each ratio beside its target.
 //
 // Usage:
 //
@@ -85,9 +85,6 @@ func run(o options, selected []row) error {
 	if err != nil {
 		return err
 	}
-	if p.missing != "" {
-		log.Print(p.missing)
-	}
 	if _, err := fmt.Fprintf(raw, "goos: linux\ngoarch: %s\ncpu: %s\n", runtime.GOARCH, cpuName()); err != nil {
 		return err
 	}
@@ -115,19 +112,32 @@ func run(o options, selected []row) error {
 type results map[string][]sample
 
 // measureRow interleaves the sides, so that the machine's moods fall on all alike.
-func (p programs) measureRow(ctx context.Context, r row, count int, raw io.Writer) (_ results, err error) {
-	sides := slices.DeleteFunc(slices.Clone(r.sides), func(s side) bool { return !p.canRun(s) })
-	ops := make([]int, len(sides))
-	for i, s := range sides {
-		if ops[i], err = p.calibrate(ctx, r, s); err != nil {
+func (p programs) measureRow(ctx context.Context, r row, count int, raw io.Writer) (results, error) {
+	got, ops := results{}, make([]int, len(r.sides)) // no operations: the side is left out
+	leaveOut := func(i int, why error) {
+		log.Printf("%s: %v", r.sides[i].name, why)
+		delete(got, r.sides[i].name)
+		ops[i] = 0
+	}
+	for i, s := range r.sides {
+		if err := p.lacks(s); err != nil {
+			leaveOut(i, err)
+		} else if ops[i], err = p.calibrate(ctx, r, s); errors.Is(err, errOtherRouDi) {
+			leaveOut(i, err)
+		} else if err != nil {
 			return nil, err
 		}
 	}
-	got := results{}
 	for range count {
-		for i, s := range sides {
+		for i, s := range r.sides {
+			if ops[i] == 0 {
+				continue
+			}
 			one, err := p.measure(ctx, r, s, ops[i])
-			if err != nil {
+			if errors.Is(err, errOtherRouDi) {
+				leaveOut(i, err)
+				continue
+			} else if err != nil {
 				return nil, err
 			}
 			got[s.name] = append(got[s.name], one)

@@ -2,12 +2,15 @@ package main
 
 import (
 	"embed"
+	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
+	"sync"
 )
 
 //go:embed peer
@@ -16,13 +19,12 @@ var peerSource embed.FS
 // programs is the executables that run workloads.
 type programs struct {
 	self    string
-	peer    string // empty without g++
 	grpc    string
-	boost   bool
-	missing string // what to install for the sides that cannot run
+	peers   map[*library]string
+	missing map[*library]error // what to install for the sides that cannot run
 }
 
-// build compiles the command and the worker for gRPC in dir, and the C++ program as far as this machine can.
+// build compiles the command and the worker for gRPC in dir, and the C++ programs as far as this machine can.
 func build(dir string) (p programs, err error) {
 	if p.self, err = os.Executable(); err != nil {
 		return p, err
@@ -37,29 +39,48 @@ func build(dir string) (p programs, err error) {
 	if p.grpc, err = buildForGRPC(dir); err != nil {
 		return p, err
 	}
-	if _, err := exec.LookPath("g++"); err != nil {
-		p.missing = "g++ was not found, so the glibc and Boost sides are left out: install g++ and libboost-dev"
-		return p, nil
-	}
-	probe := exec.Command("g++", "-E", "-x", "c++", "-")
-	probe.Stdin = strings.NewReader("#include <boost/version.hpp>\n")
-	if p.boost = probe.Run() == nil; !p.boost {
-		p.missing = "Boost was not found, so its sides are left out: install libboost-dev"
-	}
+	err = p.buildPeers(dir, glibc, boost, iceoryx, zeroMQ)
+	return p, err
+}
+
+// buildPeers compiles the C++ programs for those of the libraries that are installed.
+func (p *programs) buildPeers(dir string, libraries ...*library) error {
 	if err := os.CopyFS(dir, peerSource); err != nil {
-		return p, err
+		return err
 	}
-	sources, err := fs.Glob(peerSource, "peer/*.cpp")
+	p.peers, p.missing = map[*library]string{}, map[*library]error{}
+	var wg sync.WaitGroup
+	errs, begun := make([]error, len(libraries)), map[string]bool{}
+	for i, l := range libraries {
+		if err := l.find(); err != nil {
+			p.missing[l] = err
+			continue
+		}
+		program := filepath.Join(dir, "peer", l.folder, "peer")
+		if p.peers[l] = program; !begun[program] {
+			begun[program] = true
+			wg.Go(func() { errs[i] = compilePeer(dir, program, l) })
+		}
+	}
+	wg.Wait()
+	return errors.Join(errs...)
+}
+
+func compilePeer(dir, program string, l *library) error {
+	sources, err := fs.Glob(peerSource, filepath.Join("peer", l.folder, "*.cpp"))
 	if err != nil {
-		return p, err
+		return err
 	}
-	p.peer = filepath.Join(dir, "peer", "peer")
-	compile := exec.Command("g++", append([]string{"-O2", "-std=c++17", "-Wall", "-pthread", "-o", p.peer}, append(sources, "-lrt")...)...)
+	if l.folder != "" {
+		sources = append(sources, "peer/main.cpp")
+	}
+	flags := []string{"-O2", "-std=c++17", "-Wall", "-pthread", "-o", program}
+	compile := exec.Command("g++", slices.Concat(flags, l.flags(), sources, l.link, []string{"-lrt"})...)
 	compile.Dir = dir
 	if out, err := compile.CombinedOutput(); err != nil {
-		return p, fmt.Errorf("building the C++ program: %w\n%s", err, out)
+		return fmt.Errorf("building the C++ program for %s: %w\n%s", l.name, err, out)
 	}
-	return p, nil
+	return nil
 }
 
 // buildForGRPC compiles the worker that lies in a module of its own.
@@ -77,4 +98,10 @@ func buildForGRPC(dir string) (string, error) {
 	return program, nil
 }
 
-func (p programs) canRun(s side) bool { return s.peer == "" || p.peer != "" && (p.boost || !s.boost) }
+// lacks says what to install, if a side cannot run.
+func (p programs) lacks(s side) error {
+	if s.peer == "" {
+		return nil
+	}
+	return p.missing[s.needs()]
+}

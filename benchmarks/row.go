@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -19,16 +20,18 @@ type row struct {
 	targets  []target
 }
 
-// A side is one implementation. Its workload is in this program, the C++ one or the one for gRPC.
+// A side is one implementation. Its workload is in this program, a C++ one or the one for gRPC.
 type side struct {
-	name   string
-	run    workload
-	peer   string // the workload's name in the C++ program
-	grpc   bool   // it is run by the program for gRPC
-	procs  int    // default: the row's
-	boost  bool   // it needs Boost
-	cancel bool   // the job's context is a real context.WithCancel
+	name    string
+	run     workload
+	peer    string   // the workload's name in the C++ program
+	grpc    bool     // it is run by the program for gRPC
+	procs   int      // default: the row's
+	library *library // what the C++ program needs; default: glibc
+	cancel  bool     // the job's context is a real context.WithCancel
 }
+
+func (s side) needs() *library { return cmp.Or(s.library, glibc) }
 
 // A workload prepares one process, and returns the part that is timed. A function that returns a
 // quick one is marked noinline: Go inlines nothing in the closures of a function that it has inlined.
@@ -83,6 +86,6 @@ func ratios(beside string, l limits) (targets []target) {
 // rows is the whole table, in the order of the report.
 func rows() []row {
 	return slices.Concat(loadedLockRows(), serverRows(), netRows(), bystanderRows(), keyRows(), deleteRows(), commandRows(),
-		queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(),
-		costRows(), connectionRows(), overtakenRows(), lineRows(), growthRows(), blockedRows(), untouchedRows())
+		queueRows(), lockRows("QueueLock", openQueueLock, queueLockTargets), syncRows(), dataRows(), topicRows(),
+		costRows(), connectionRows(), overtakenRows(), lineRows(), growthRows(), blockedRows(), untouchedRows(), audienceRows())
 }

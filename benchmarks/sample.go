@@ -101,13 +101,22 @@ func (p programs) measure(ctx context.Context, r row, s side, ops int) (sample, 
 		}
 		defer limit.remove()
 	}
+	if s.library == iceoryx {
+		daemon, err := startRouDi(path + ".toml")
+		if err != nil {
+			return sample{}, err
+		}
+		defer daemon.stop()
+	}
 	var workers []*worker
 	defer func() {
 		for _, w := range workers {
 			w.end()
 		}
 		left, _ := filepath.Glob(path + ".*") // the pattern is sound
-		for _, name := range append(left, path) {
+		// A worker for iceoryx that is killed as it starts leaves a socket and a lock.
+		sockets, _ := filepath.Glob(filepath.Join(roudiFolder, filepath.Base(path)+".*"))
+		for _, name := range append(slices.Concat(left, sockets), path) {
 			_ = os.Remove(name) // not every workload makes it
 		}
 	}()
@@ -122,7 +131,7 @@ func (p programs) measure(ctx context.Context, r row, s side, ops int) (sample, 
 			case i >= r.procs:
 				name = "hog"
 			case s.peer != "":
-				program, name = p.peer, s.peer
+				program, name = p.peers[s.needs()], s.peer
 			case s.grpc:
 				program = p.grpc
 			}

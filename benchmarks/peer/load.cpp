@@ -1,33 +1,15 @@
 // glibc's locks with work under them and between calls, as load.go has it for ours.
+#include "histogram.h"
 #include "peer.h"
 
 #include <algorithm>
-#include <cinttypes>
 #include <cstdio>
 #include <cstring>
 #include <memory>
-#include <vector>
 
 #include <semaphore.h>
 
 namespace {
-
-// The buckets are those of latency.go.
-struct Histogram {
-  static constexpr int bits = 5;
-  std::vector<int64_t> counts = std::vector<int64_t>(64 << bits);
-
-  void add(int64_t ns) {
-    int shift = std::max(63 - __builtin_clzll(ns | 1) - bits, 0);
-    counts[(shift << bits) + (ns >> shift)]++;
-  }
-  void report() const {
-    for (int bucket = 0; bucket < int(counts.size()); bucket++) {
-      int shift = std::max((bucket >> bits) - 1, 0);
-      if (counts[bucket] > 0) printf("latency %" PRId64 " %" PRId64 "\n", int64_t(bucket - (shift << bits)) << shift, counts[bucket]);
-    }
-  }
-};
 
 __attribute__((noinline)) uint64_t work(uint64_t x, int steps) {
   for (; steps > 0; steps--) {

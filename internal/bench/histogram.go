@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// A Histogram counts latencies in buckets about 3% wide. benchmarks/peer/load.cpp has the same.
+// A Histogram counts latencies in buckets about 3% wide. benchmarks/peer/histogram.h has the same.
 type Histogram [64 << bucketBits]int64
 
 const bucketBits = 5
