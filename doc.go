@@ -3,7 +3,7 @@
 //
 // [Open] a [Segment], put your data in it with [Var], and have one process [Queue.Wait] until a
 // condition on that data is true while another makes it true and calls [Queue.Wake]. Packages
-// shmsync, timer, pipe, mailbox and shmnet build the usual primitives this way.
+// shmsync, timer, pipe, mailbox, topic and shmnet build the usual primitives this way.
 //
 // These rules hold in all of them:
 //
