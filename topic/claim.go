@@ -120,9 +120,10 @@ func (t *Topic) withdraw(c *claim) {
 	}
 	dropHold(c.hold)
 	asm.Fence()
-	// A record alone is worth a wake only to one that has found none.
-	if c.posted || c.since != 0 || t.box.Claims.Used.Len() == shape.Slots {
+	if c.posted || c.since != 0 {
 		t.wakePublishers()
+	} else {
+		t.easeCramp() // for one that has found no record
 	}
 	c.hold, c.posted = nil, false
 }

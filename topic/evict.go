@@ -102,12 +102,13 @@ func (v *survey) evict(seq shape.Seq) {
 
 // alarm has the laggard wake the publishers when it reaches seq, and says whether it has yet to. Both store
 // and then load, so this sees the cursor or [Subscriber.moveOn] sees the alarm. Leaving and dying wake them too.
+// An alarm is only ever brought forward: one that looks out of date may have yet to ring for another publisher.
 func (v *survey) alarm(seq shape.Seq) (set bool) {
 	if v.laggard == nil {
 		return true
 	}
 	for alarm := &v.laggard.Alarm; ; {
-		if last := alarm.Load(); last != 0 && last <= seq && last > v.laggard.Cursor.Load() || alarm.CompareAndSwap(last, seq) {
+		if last := alarm.Load(); last != 0 && last <= seq || alarm.CompareAndSwap(last, seq) {
 			break
 		}
 	}

@@ -71,7 +71,7 @@ func (s *Subscriber) secure(d *delivery, letter shape.Letter) {
 	box := &s.topic.box
 	body, l := box.Body(letter.At, int(letter.Length)), loan{at: letter.At, cost: shape.Cost(int(letter.Length))}
 	killpoint.At("topic/glimpsed")
-	if l.at < box.SpareAt && s.pin(&l) {
+	if l.at+l.cost <= box.SpareAt && s.pin(&l) {
 		if d.pin = l.pin; !d.copied {
 			d.Body = body
 		}
