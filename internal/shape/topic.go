@@ -217,7 +217,7 @@ func (t *Topic) Next() (Seq, Entry, error) {
 		if latest+t.Cells == seq && entry&sound != 0 {
 			return seq, entry, nil
 		}
-		if latest < seq || entry&sound == 0 || latest-t.Cells >= t.Cleared.Load() && latest >= t.Cells {
+		if latest < seq || int64(latest) < 0 || entry&sound == 0 || latest-t.Cells >= t.Cleared.Load() && latest >= t.Cells {
 			return 0, 0, fault.Corruptf("the log has the entry %#x where message %d belongs", entry, seq)
 		}
 		seq = latest + 1
