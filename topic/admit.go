@@ -10,9 +10,12 @@ import (
 // This file decides whether a message may go in, and place.go where. Only the log's limit guards any data: if the sums of
 // bytes are wrong, a publisher waits a little early, or goes on until the arena is full.
 
-// quota is how many messages may be published beyond Cleared before a claim is refused. The other cells are for claims that
-// were admitted earlier, of which there is at most one for each record. So a body that has been filled never waits.
-func (t *Topic) quota() shape.Seq { return t.box.Cells - shape.Slots }
+// keptCells are for the claim that has waited longest. They are many, since others that are admitted together go past their quota.
+const keptCells = 64
+
+// quota is how many messages may be published beyond Cleared before a claim is refused. Beside keptCells, the other cells are for
+// claims that were admitted earlier, of which there is at most one for each record. So a body that has been filled never waits.
+func (t *Topic) quota() shape.Seq { return t.box.Cells - shape.Slots - keptCells }
 
 // hasCredit is admit for as long as an earlier look at the subscribers shows that there is room.
 func (t *Topic) hasCredit(c *claim) bool {
@@ -67,15 +70,27 @@ func (v *survey) admit(c *claim) verdict {
 	}
 	v.box.Credit.Put(total - unread + v.box.Budget - p.held - p.wanted)
 	killpoint.At("topic/credited")
-	if v.next < v.box.Cleared.Load()+v.quota() {
+	return v.admitToLog(c, p.wantedEarlier == 0)
+}
+
+// admitToLog makes old messages give way if the log is full. first says that no claim has waited longer.
+func (v *survey) admitToLog(c *claim, first bool) verdict {
+	cleared := v.box.Cleared.Load()
+	if v.next < cleared+v.quota() {
 		return granted
 	}
-	least := v.next - v.quota() + 1
-	if least > v.passed {
-		return v.waitFor(c, func() shape.Seq { return least })
+	least := v.next - v.quota() + 1 // the messages below this must give way
+	if cleared < v.passed {
+		v.evict(min(least+v.quota()/shape.BudgetPages, v.passed))
+		return again
 	}
-	v.evict(min(least+v.quota()/shape.BudgetPages, v.passed))
-	return again
+	if first {
+		least -= min(least, keptCells)
+	}
+	if least <= cleared {
+		return granted
+	}
+	return v.waitFor(c, func() shape.Seq { return least })
 }
 
 // waitFor is for a claim that must wait until the slowest subscriber reaches a message.

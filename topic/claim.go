@@ -145,15 +145,16 @@ func (t *Topic) claim(ctx context.Context, c *claim, size int) error {
 	}
 	result, failure := behind, error(nil)
 	state, err := t.life.Wait(ctx, func(ctx context.Context) error {
-		end, err := t.turn.take(ctx)
+		key, err := t.turn.take(ctx)
 		if err != nil {
 			return err
 		}
-		defer end.give()
+		defer key.give()
 		c.since = shape.Now()
 		return t.publishers.Wait(ctx, func() bool {
 			c.queued = t.publishers.Active() // or else this is still spinning
 			if result, failure = t.try(c); result == cramped && c.queued {
+				key.give() // a hold can last for ever, and a smaller message may fit meanwhile
 				t.askForEase()
 				result, failure = t.try(c)
 			}
@@ -172,7 +173,7 @@ func (t *Topic) claim(ctx context.Context, c *claim, size int) error {
 	return err
 }
 
-// turn lets one of a handle's calls wait for room at a time, oldest first. So room that
+// turn lets one of a handle's calls wait for a subscriber at a time, oldest first. So room that
 // comes free wakes one for each handle, and a stopped process has little kept for it.
 type turn struct {
 	once sync.Once
@@ -199,9 +200,11 @@ func (t *turn) take(ctx context.Context) (turnKey, error) {
 	}
 }
 
-func (k turnKey) give() {
-	if k != nil {
-		<-k
+// give may be repeated.
+func (k *turnKey) give() {
+	if *k != nil {
+		<-*k
+		*k = nil
 	}
 }
 

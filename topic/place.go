@@ -58,6 +58,9 @@ var searches = [...]search{
 
 // place looks for room beyond Limit, and takes one step towards claiming it.
 func (v *survey) place(c *claim) verdict {
+	if v.lastClaim.Load() >= shape.FewRecords { // or this handle would keep its record from ever being trimmed
+		v.lastClaim.Store(0)
+	}
 	v.box.Claims.Trim(v.obj.Segment)
 	v.box.Pins.Trim(v.obj.Segment)
 	limit, tail, cleared := v.box.Limit.Load(), v.box.Tail.Load(), v.box.Cleared.Load()
