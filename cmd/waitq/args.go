@@ -83,6 +83,11 @@ func (z *sizeFlag) Set(s string) error {
 	return err
 }
 
+// nullFlag gives -0 to a command that reads or prints messages.
+func nullFlag(cmd *cli.Command, nul *bool) {
+	cmd.BoolVar(nul, "null 0", "messages end in NUL, not in a line feed")
+}
+
 // segmentArgs checks that every argument can be a segment's name.
 func segmentArgs(_ *cli.Command, args []string) error {
 	for _, name := range args {

@@ -25,6 +25,7 @@ import (
 	"github.com/waitq/waitq/mailbox"
 	"github.com/waitq/waitq/pipe"
 	"github.com/waitq/waitq/shmsync"
+	"github.com/waitq/waitq/topic"
 )
 
 const churned = "churned"
@@ -33,7 +34,7 @@ const churned = "churned"
 // names come last, so that an observer is slow from seeing such an object to reading it.
 func churnObjects(seg *waitq.Segment) (err error) {
 	name := fmt.Sprint("z", seg.Self(), "-", rand.IntN(2))
-	switch rand.IntN(4) {
+	switch rand.IntN(5) {
 	case 0:
 		_, err = mailbox.Open(seg, name, mailbox.Config{Capacity: 1 + rand.IntN(64)})
 	case 1:
@@ -42,6 +43,12 @@ func churnObjects(seg *waitq.Segment) (err error) {
 		var table *shmsync.LockTable
 		if table, err = shmsync.OpenLockTable(seg, name); err == nil && table.TryLock(name) {
 			table.Unlock(name)
+		}
+	case 3:
+		var news *topic.Topic
+		if news, err = topic.Open(seg, name, topic.Config{Bytes: 1 + rand.IntN(4096)}); err == nil {
+			must(news.Subscribe())
+			err = news.TryPublish(nil)
 		}
 	default:
 		_, err = seg.Object("noise", name, 1+rand.IntN(256<<10), func(mem []byte) {

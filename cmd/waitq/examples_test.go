@@ -21,7 +21,7 @@ func examples(t *testing.T) map[string]string {
 			}
 		}
 	}
-	for _, command := range []string{"", "delete", "lock", "sem", "wait", "complete", "barrier", "send", "recv", "stop"} {
+	for _, command := range []string{"", "delete", "lock", "sem", "wait", "complete", "barrier", "send", "recv", "stop", "pub", "sub"} {
 		_, example, _ := strings.Cut(output(t, strings.Fields(command+" --help")...), "Examples:\n")
 		all["help "+command], _, _ = strings.Cut(example, "\n\n")
 	}
@@ -60,7 +60,7 @@ func TestExamplesGiveTheSameResultTwice(t *testing.T) {
 func TestEveryFlagIsInTheManual(t *testing.T) {
 	t.Parallel()
 	manual := string(must(os.ReadFile("../../docs/command.md")))
-	for _, command := range []string{"ls", "inspect", "check", "rm", "delete", "lock", "sem", "wait", "complete", "barrier", "send", "recv", "stop"} {
+	for _, command := range []string{"ls", "inspect", "check", "rm", "delete", "lock", "sem", "wait", "complete", "barrier", "send", "recv", "stop", "pub", "sub"} {
 		_, flags, _ := strings.Cut(output(t, command, "--help"), "Flags:\n")
 		for _, flag := range regexp.MustCompile(`(?m)^ +(?:-\w, )*(--[a-z-]+)`).FindAllStringSubmatch(flags, -1) {
 			assert.True(t, flag[1] == "--help" || strings.Contains(manual, flag[1]), "%s %s", command, flag[1])

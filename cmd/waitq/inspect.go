@@ -35,6 +35,8 @@ or a lock table's keys. Holders that are stopped, ending or dead come first, wit
 cycles of peers that wait for each other's locks. With NAME it shows only that
 object, the deadlocks through it and the peers that have a part in either.
 
+A topic shows how far behind each subscriber is, and which holds up the publishers.
+
 Connections of package shmnet follow, under the name that was dialled. NAME finds
 them even when their listener has gone.
 

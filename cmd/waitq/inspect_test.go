@@ -129,7 +129,7 @@ type custom struct {
 	Head waitq.Head
 }
 
-// furnish puts an object of every kind in a segment, and returns how many goroutines it leaves waiting on them.
+// furnish puts an object of every kind but a topic in a segment, and returns how many goroutines it leaves waiting on them.
 func furnish(t *testing.T, seg *waitq.Segment) int {
 	ctx, cancel := context.WithCancel(t.Context())
 	never := func() bool { return false }
@@ -185,11 +185,11 @@ func TestEveryKind(t *testing.T) {
 	t.Parallel()
 	path := testproc.SegmentPath(t)
 	seg := join(t, path)
-	waiters := furnish(t, seg)
+	waiters := furnish(t, seg) + furnishTopic(t, seg)
 	var page string
-	testproc.Eventually(t, "the sleepers to release their locks", func() bool {
+	testproc.Eventually(t, "the sleepers to release their locks, and the publisher to ask for a wake", func() bool {
 		page = inspectUntil(t, path, waiters)
-		return strings.Count(page, "unlocked") == 3
+		return strings.Count(page, "unlocked") == 3 && strings.Contains(page, "holds up")
 	})
 	_, page, _ = strings.Cut(page, "\n\nOBJECT")
 	page = strings.ReplaceAll("OBJECT"+page, fmt.Sprint("PID ", os.Getpid()), "PID 1")

@@ -18,14 +18,14 @@ const (
 type splitter struct {
 	scanner *bufio.Scanner
 	nul     bool
-	maxSize int
+	limit   sizeLimit
 	number  int // of the message last asked for
 }
 
-func newSplitter(r io.Reader, nul bool, maxSize int) *splitter {
-	s := &splitter{scanner: bufio.NewScanner(r), nul: nul, maxSize: maxSize}
+func newSplitter(r io.Reader, nul bool, limit sizeLimit) *splitter {
+	s := &splitter{scanner: bufio.NewScanner(r), nul: nul, limit: limit}
 	// The limit keeps an endless line from filling memory.
-	s.scanner.Buffer(nil, max(maxSize+len(markUTF8+"\r\n"), bufio.MaxScanTokenSize))
+	s.scanner.Buffer(nil, max(limit.bytes+len(markUTF8+"\r\n"), bufio.MaxScanTokenSize))
 	s.scanner.Split(s.split)
 	return s
 }
@@ -63,8 +63,8 @@ func (s *splitter) next() ([]byte, error) {
 	// After a failed read the scanner still offers the piece before it, which is no whole message.
 	found, err := s.scanner.Scan(), s.scanner.Err()
 	switch {
-	case errors.Is(err, bufio.ErrTooLong) || found && len(s.scanner.Bytes()) > s.maxSize:
-		return nil, tooLong(s.maxSize)
+	case errors.Is(err, bufio.ErrTooLong) || found && len(s.scanner.Bytes()) > s.limit.bytes:
+		return nil, s.limit.exceeded()
 	case err != nil:
 		return nil, err
 	case !found:
@@ -79,8 +79,4 @@ func (s *splitter) position() string {
 		return fmt.Sprintf("message %d of standard input", s.number)
 	}
 	return fmt.Sprintf("line %d of standard input", s.number)
-}
-
-func tooLong(maxSize int) error {
-	return fmt.Errorf("it is longer than the mailbox's limit of %d bytes, which --max-size sets for a new one", maxSize)
 }

@@ -11,7 +11,7 @@ import (
 )
 
 func splitAll(r io.Reader, nul bool) (messages []string, err error) {
-	for s := newSplitter(r, nul, 4); ; {
+	for s := newSplitter(r, nul, sizeLimit{bytes: 4}); ; {
 		message, err := s.next()
 		if err != nil {
 			return messages, err

@@ -20,7 +20,7 @@ type mailboxPeer struct {
 func newMailboxPeer(cmd *cli.Command) *mailboxPeer {
 	p := &mailboxPeer{peer: newWaitingPeer(cmd)}
 	p.open = p.openBox
-	cmd.BoolVar(&p.nul, "null 0", "messages end in NUL, not in a line feed")
+	nullFlag(cmd, &p.nul)
 	cmd.Var(&p.capacity, "capacity", "how many messages a new mailbox holds (default 256)")
 	cmd.Var(&p.maxSize, "max-size", "a new mailbox's longest message, in bytes: 100, 64K or 1M (default 4096)")
 	cmd.Suggest = suggestObject(shape.KindMailbox)

@@ -1,5 +1,5 @@
 // Command waitq shows who waits for whom in a segment, and lets shell scripts use
-// its locks, semaphores, completions, barriers and mailboxes. See docs/command.md.
+// its locks, semaphores, completions, barriers, mailboxes and topics. See docs/command.md.
 package main
 
 import (
@@ -105,6 +105,8 @@ The exit code is CMD's own, 124 when --timeout expires, 128 plus a signal,
 			{Name: "send", Build: sendCommand},
 			{Name: "recv", Build: recvCommand},
 			{Name: "stop", Build: stopCommand},
+			{Name: "pub", Build: pubCommand},
+			{Name: "sub", Build: subCommand},
 		}},
 		{Title: "Additional Commands:", Commands: []cli.Sub{
 			{Name: "completion", Build: completionCommand},

@@ -100,6 +100,17 @@ func (r *receiver) check(cmd *cli.Command, args []string) error {
 // there is no error, it has kept the message for a retry. After an error the message goes back.
 type handler func(*loan) (finished bool, err error)
 
+// printer returns a handler that prints each message before it takes the next.
+func (r *receiver) printer() handler {
+	out := newPrinter(r.nul, "add -- true")
+	return func(m *loan) (bool, error) {
+		if err := out.print(r.job.Context(), m.Body); err != nil {
+			return false, fmt.Errorf("cannot print a message, which stays in mailbox %q: %w", r.name, err)
+		}
+		return true, nil
+	}
+}
+
 func (r *receiver) receive(handle handler) error {
 	defer r.retries.handBack()
 	for done := countFlag(0); r.count == 0 || done < r.count; {

@@ -4,11 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 
 	"github.com/waitq/waitq/cmd/waitq/internal/cli"
-	"github.com/waitq/waitq/cmd/waitq/internal/job"
 	"github.com/waitq/waitq/mailbox"
 )
 
@@ -24,42 +21,13 @@ without its LF or CRLF. It waits while the mailbox is full; --timeout is for eac
 	}
 	p := newMailboxPeer(cmd)
 	cmd.Run = p.action(func(messages []string) error {
-		if len(messages) > 0 {
-			return p.sendArguments(messages, p.size.MaxSize)
+		in, err := newInput(messages, p.nul, sizeLimit{p.size.MaxSize, "mailbox", "which --max-size sets for a new one"})
+		if err != nil {
+			return err
 		}
-		return p.sendInput(p.size.MaxSize)
+		return in.each(p.job.Context(), p.send)
 	})
 	return cmd
-}
-
-func (p *mailboxPeer) sendArguments(messages []string, maxSize int) error {
-	for i, message := range messages {
-		if len(message) > maxSize {
-			return fmt.Errorf("nothing was sent, because of message %d: %w", i+1, tooLong(maxSize))
-		}
-	}
-	for i, message := range messages {
-		if err := p.send([]byte(message)); err != nil {
-			return fmt.Errorf("stopped before message %d: %w", i+1, err)
-		}
-	}
-	return nil
-}
-
-func (p *mailboxPeer) sendInput(maxSize int) error {
-	in := newSplitter(job.Reader(p.job.Context(), os.Stdin), p.nul, maxSize)
-	for {
-		message, err := in.next()
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		if err == nil {
-			err = p.send(message)
-		}
-		if err != nil {
-			return fmt.Errorf("stopped before %s: %w", in.position(), err)
-		}
-	}
 }
 
 func (p *mailboxPeer) send(message []byte) error {

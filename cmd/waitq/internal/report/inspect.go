@@ -257,6 +257,9 @@ func (s *site) describe(c *census, g waitGraph) Object {
 			link(Link{Who: waiter.Who, Reason: reason, On: c.who(id)})
 		}
 	}
+	if s.topic != nil {
+		o.describeTopic(c, s.topic, link)
+	}
 	return o
 }
 

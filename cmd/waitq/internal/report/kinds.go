@@ -21,6 +21,7 @@ type decoded struct {
 	holders []Holder
 	state   func(holders []Holder) fmt.Stringer // called once it is known who is dead
 	stream  *stream                             // of a connection
+	topic   *shape.TopicState
 }
 
 // queue is a head in an object, and what it is for.
@@ -95,6 +96,11 @@ func decode(m *shm.Mapping, o directory.Info) (d decoded, err error) {
 		read = d.mailbox
 	case shape.KindPipe:
 		read = d.pipe
+	case shape.KindTopic:
+		if !shape.IsTopicSize(o.Size) { // a user's own kind
+			return d, nil
+		}
+		read = d.readTopic
 	case shape.KindListener:
 		if !isListener(o) {
 			return d, nil

@@ -55,6 +55,12 @@ func (o Object) peers() map[layout.PeerID]bool {
 	for _, k := range o.Keys {
 		add(k.Holders, k.Waiters)
 	}
+	for _, s := range o.Subscribers {
+		ids[s.ID] = true
+	}
+	for _, h := range slices.Concat(o.Fills, o.Pins) {
+		ids[h.ID] = true
+	}
 	for _, u := range o.Users {
 		ids[u.ID] = true
 	}

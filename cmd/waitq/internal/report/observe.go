@@ -70,6 +70,9 @@ func Check(name string) error {
 				if err == nil && d.stream != nil {
 					err = d.stream.check(r.Mem, o)
 				}
+				if err == nil && d.topic != nil {
+					err = checkTopic(r.Mem, o)
+				}
 				if err != nil {
 					return nil, err
 				}

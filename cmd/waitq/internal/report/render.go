@@ -46,6 +46,8 @@ func (c Cycle) String() string {
 			s += fmt.Sprintf("  %s waits for %s, held by %s\n", l.name(), object, l.On.name())
 		case ReasonBehind:
 			s += fmt.Sprintf("  %s waits for %s, behind %s\n", l.name(), object, l.On.name())
+		case ReasonUnread:
+			s += fmt.Sprintf("  %s waits for room in %s, unread by %s\n", l.name(), object, l.On.name())
 		case ReasonCommand:
 			s += fmt.Sprintf("  %s waits for its command, which runs %s\n", l.name(), l.On.name())
 		}
@@ -96,6 +98,7 @@ func (r *Report) warnings() string {
 			}
 		}
 		warnOfKeys(&b, o)
+		warnOfSubscribers(&b, o)
 	}
 	warnOfConnections(&b, r.Connections)
 	if r.Outside > 0 {
@@ -164,6 +167,7 @@ func (r *Report) objectTable() string {
 		if use := o.use(); use != "" {
 			t.Row("", "", use)
 		}
+		topicRows(&t, o)
 		crowdRows(&t, "", o.Holders, o.Waiters)
 		keyRows(&t, o.Keys)
 		if o.Outside > 0 {
@@ -196,7 +200,7 @@ func crowdRows(t *text.Table, indent string, holders []Holder, waiters []Waiter)
 var wantPhrases = map[Want]string{
 	WantLock: "the lock", WantReaders: "the readers to leave", WantPermits: "permits", WantWake: "a wake-up",
 	WantCompletion: "a completion", WantRound: "the round", WantTick: "a tick", WantData: "data", WantRoom: "room",
-	WantConnection: "a connection",
+	WantConnection: "a connection", WantSubscribers: "subscribers",
 }
 
 func (w Waiter) want() string {

@@ -34,7 +34,12 @@ func keyRows(t *text.Table, keys []Key) {
 		t.Row("", "", keyName(k.Key)+": "+k.String())
 		crowdRows(t, "  ", k.Holders, k.Waiters)
 	}
-	if more := len(keys) - mostKeys; more > 0 {
+	moreRow(t, len(keys)-mostKeys)
+}
+
+// moreRow counts what the text leaves out, if anything.
+func moreRow(t *text.Table, more int) {
+	if more > 0 {
 		t.Row("", "", fmt.Sprintf("and %d more, which --json lists", more))
 	}
 }

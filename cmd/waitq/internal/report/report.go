@@ -107,6 +107,28 @@ type Object struct {
 	Temporary bool         `json:"temporary"`
 	Keys      []Key        `json:"keys,omitzero"`    // of a lock table
 	Outside   int          `json:"outside,omitzero"` // jobs at the back of its line, which are no peers yet
+
+	// These are a topic's, and have only live peers.
+	Subscribers []Subscriber `json:"subscribers,omitzero"`
+	Fills       []Hold       `json:"fills,omitzero"` // messages that are being written
+	Pins        []Hold       `json:"pins,omitzero"`  // messages that Lossy or closed subscribers are reading
+}
+
+// Subscriber is one of a topic's.
+type Subscriber struct {
+	Who
+	Lossy    bool   `json:"lossy"`
+	Behind   uint64 `json:"behind"`   // messages that it has not done with
+	Missed   uint64 `json:"missed"`   // how many of those have given way
+	Bytes    int    `json:"bytes"`    // the room of the rest
+	Blocking bool   `json:"blocking"` // a publisher waits for it
+}
+
+// Hold is the messages of a topic that one peer is at, and their room.
+type Hold struct {
+	Who
+	Count int `json:"count"`
+	Bytes int `json:"bytes"`
 }
 
 // Key is one that is held or awaited, or whose owner died.
@@ -177,16 +199,17 @@ type Want string
 
 // The wants.
 const (
-	WantLock       Want = "lock"
-	WantReaders    Want = "readers"
-	WantPermits    Want = "permits"
-	WantWake       Want = "wake"
-	WantCompletion Want = "completion"
-	WantRound      Want = "round"
-	WantTick       Want = "tick"
-	WantData       Want = "data"
-	WantRoom       Want = "room"
-	WantConnection Want = "connection"
+	WantLock        Want = "lock"
+	WantReaders     Want = "readers"
+	WantPermits     Want = "permits"
+	WantWake        Want = "wake"
+	WantCompletion  Want = "completion"
+	WantRound       Want = "round"
+	WantTick        Want = "tick"
+	WantData        Want = "data"
+	WantRoom        Want = "room"
+	WantConnection  Want = "connection"
+	WantSubscribers Want = "subscribers"
 )
 
 // Waiter is one waiting call.
@@ -209,6 +232,7 @@ const (
 	ReasonHeld    Reason = "held"    // the other holds the object
 	ReasonBehind  Reason = "behind"  // the other is first in line for it
 	ReasonCommand Reason = "command" // the other is, or runs under, this waitq's CMD
+	ReasonUnread  Reason = "unread"  // the other is a topic's slowest subscriber
 )
 
 // Link is one step of a Cycle.

@@ -137,6 +137,17 @@ func (s pipeState) String() string {
 	return fmt.Sprintf("%s of %s buffered", text.Size(uint64(s.Buffered)), text.Size(uint64(s.Capacity)))
 }
 
+type topicState struct {
+	Bytes     int    `json:"bytes"`
+	History   int    `json:"history"`
+	MaxSize   int    `json:"max_size"`
+	Published uint64 `json:"published"`
+}
+
+func (s topicState) String() string {
+	return fmt.Sprintf("%d published, room for %s", s.Published, text.Size(uint64(s.Bytes))) + remark(s.History > 0, fmt.Sprintf("history of %d", s.History))
+}
+
 type listenerState struct {
 	Listening bool `json:"listening"`
 	Backlog   int  `json:"backlog"`

@@ -81,3 +81,11 @@ func Seconds(seconds float64) string {
 	}
 	return d.Round(unit).String()
 }
+
+// Count returns a number of things, whose plural ends in s.
+func Count[N int | uint64](n N, thing string) string {
+	if n == 1 {
+		return "1 " + thing
+	}
+	return fmt.Sprintf("%d %ss", n, thing)
+}
