@@ -97,6 +97,21 @@ var bugs = []bug{
 		old: "r.writers.Wake()", new: "",
 		check: stress("net"), complaint: `stall: (?s:.*)\(\*writer\)\.awaitRoom`,
 	},
+	{
+		name: "topic-pins-ignored", file: "topic/place.go",
+		old: "{&t.box.Claims, &t.box.Pins}", new: "{&t.box.Claims}",
+		check: stress("topic"), complaint: `changed under its handler|is torn`,
+	},
+	{
+		name: "topic-joiner-overlooked", file: "topic/evict.go",
+		old: "v.box.Joins.Load() == v.joins", new: "true",
+		check: sweep("topic-evict", "topic/surveyed"), complaint: `victim stopped at topic/surveyed #1(?s:.*)out of its publisher's order`,
+	},
+	{
+		name: "topic-dead-hold-kept", file: "topic/holds.go",
+		old: " && t.obj.Alive(tenant.Peer())", new: "",
+		check: sweep("topic-ease", "topic/filled"), complaint: `victim killed at topic/filled #1: stall`,
+	},
 }
 
 // noSecondLook also takes membarrier out, so that the bug shows on a kernel whose membarrier misses no CPU.

@@ -82,7 +82,8 @@ type peer struct {
 	ctx  context.Context // ends only with the trial
 	path string
 
-	kept []func() // for [stage.letGo]
+	kept      []func()       // for [stage.letGo]
+	stoppedAt killpoint.Name // in a probe, where the child is
 }
 
 // open is called by a scenario only if it is cold.

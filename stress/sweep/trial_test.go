@@ -255,6 +255,7 @@ func (d *director) whileStopped(c *child, at killpoint.Name) {
 	if d.probe != nil {
 		ctx, cancel := context.WithTimeout(d.ctx, 3*time.Millisecond)
 		defer cancel()
+		p.stoppedAt = at
 		d.probe(ctx, p.peer)
 	}
 	if d.inspect().Sealed() {
