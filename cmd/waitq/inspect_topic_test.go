@@ -247,7 +247,7 @@ func TestDamagedTopic(t *testing.T) {
 		{"below 52 have given way, and the next is 51", func() { box.Floor.Put(52) }, false},
 		{"a subscriber is at message 52", func() { box.Seats.Records[0].Fields.Cursor.Put(52) }, false},
 		{"those below 51 are cleared", func() { box.Cleared.Put(51) }, false},
-		{"the log has the entry", func() { // a search for its end could go round and round
+		{"below 18446744073709551615 have given way", func() { // a search for its end could go round and round
 			box.Cleared.Put(math.MaxUint64)
 			box.Floor.Put(math.MaxUint64)
 			box.Cell(0).Put(box.Naming(box.Cells, 0))
