@@ -21,11 +21,14 @@ func (t *Topic) stake(c *claim, from, until shape.Spot) bool {
 		// The hold comes first, so whoever finds Tail in a later lap sees it.
 		c.hold.Fields.At.Put(at)
 		c.hold.Fields.Size.Put(c.cost)
+		moved := c.posted
 		c.posted = true
 		killpoint.At("topic/proposed")
 		if t.box.Tail.CompareAndSwap(tail, at+shape.Spot(c.cost)) {
 			killpoint.At("topic/claimed")
-			c.at = at
+			if c.at = at; moved { // the bytes that it proposed before may have turned another publisher away
+				t.easeCramp()
+			}
 			return true
 		}
 	}
