@@ -25,6 +25,7 @@ import (
 	"github.com/waitq/waitq/mailbox"
 	"github.com/waitq/waitq/pipe"
 	"github.com/waitq/waitq/shmsync"
+	"github.com/waitq/waitq/topic"
 )
 
 func allAre(b byte, mem []byte) bool { return bytes.Count(mem, []byte{b}) == len(mem) }
@@ -73,6 +74,7 @@ func TestFailedOpeningIsNone(t *testing.T) {
 		"Barrier":   func(s *waitq.Segment) error { return errorOf(shmsync.OpenBarrier(s, "it", 3)) },
 		"Reader":    func(s *waitq.Segment) error { return errorOf(pipe.OpenWriter(s, "it", pipe.WithCapacity(4096))) },
 		"Mailbox":   func(s *waitq.Segment) error { return errorOf(mailbox.Open(s, "it", mailbox.Config{Capacity: 3})) },
+		"Topic":     func(s *waitq.Segment) error { return errorOf(topic.Open(s, "it", topic.Config{History: 3})) },
 	} {
 		undo := openers[kind].must(t, seg, "it")
 		for _, s := range []*waitq.Segment{seg, other} {
@@ -97,7 +99,7 @@ func TestOpeningWhoseInitPanicsIsNone(t *testing.T) {
 
 func TestSecondCloseOfAHandleReleasesNothing(t *testing.T) {
 	seg := checked(t)
-	for _, kind := range []string{"Reader", "Writer", "Mailbox"} {
+	for _, kind := range []string{"Reader", "Writer", "Mailbox", "Topic"} {
 		undo := openers[kind].must(t, seg, "it")
 		closeOther, err := openers[kind](seg, "it")
 		require.NoError(t, err)

@@ -18,6 +18,7 @@ import (
 	"github.com/waitq/waitq/pipe"
 	"github.com/waitq/waitq/shmsync"
 	"github.com/waitq/waitq/timer"
+	"github.com/waitq/waitq/topic"
 )
 
 // This file is what every Open above the root has in common.
@@ -61,6 +62,10 @@ var primitives = map[string]struct {
 	"mailbox": {
 		func(s *waitq.Segment, n int) error { return errorOf(mailbox.Open(s, "p", mailbox.Config{Capacity: n})) },
 		"its Capacity is 2 messages, not 3",
+	},
+	"topic": {
+		func(s *waitq.Segment, n int) error { return errorOf(topic.Open(s, "p", topic.Config{Bytes: n})) },
+		"its Bytes is 2, not 3",
 	},
 }
 
@@ -115,6 +120,7 @@ func TestEveryPackageNamesASegmentAlike(t *testing.T) {
 		assert.ErrorContains(t, primitives["semaphore"].open(s, -1), label+`semaphore "p": `)
 		assert.ErrorContains(t, primitives["reader"].open(s, -1), label+`pipe "p": `)
 		assert.ErrorContains(t, primitives["mailbox"].open(s, -1), label+`mailbox "p": `)
+		assert.ErrorContains(t, primitives["topic"].open(s, -1), label+`topic "p": `)
 		clock, err := timer.Open(s, "t")
 		require.NoError(t, err)
 		assert.ErrorContains(t, clock.Set(0, -1), label+`timer "t": `)
@@ -138,5 +144,20 @@ func TestTemporaryPipeAndMailboxGoWithTheirLastClose(t *testing.T) {
 	}))
 	assert.Len(t, s.Objects(), 1)
 	require.NoError(t, r.Close())
+	assert.Empty(t, s.Objects())
+}
+
+func TestTemporaryTopicGoesWithItsLastCloseThoughItHasSubscribers(t *testing.T) {
+	s, err := waitq.Anonymous(waitq.Temporary())
+	require.NoError(t, err)
+	defer s.Close()
+	news, err := topic.Open(s, "news", topic.Config{Bytes: 4096})
+	require.NoError(t, err)
+	sub, err := news.Subscribe()
+	require.NoError(t, errors.Join(err, errorOf(news.Subscribe(topic.Lossy())), news.TryPublish(nil)))
+	require.NoError(t, sub.Process(t.Context(), func(topic.Message) error {
+		defer func() { assert.Len(t, s.Objects(), 1) }()
+		return news.Close()
+	}))
 	assert.Empty(t, s.Objects())
 }

@@ -97,7 +97,7 @@ func TestTemporaryGoesOnceItsLastUsersDepartureIsSettled(t *testing.T) {
 
 func TestTemporaryGoesWhenTheNextPeerOpens(t *testing.T) {
 	path := testproc.SegmentPath(t)
-	users := []*user{startUser(t, path, temporary, "occupy it", "Mailbox box"), startUser(t, path, lasting, "Queue it", "Var kept")}
+	users := []*user{startUser(t, path, temporary, "occupy it", "Mailbox box", "Topic news"), startUser(t, path, lasting, "Queue it", "Var kept")}
 	for _, u := range users {
 		u.Stop() // so that neither settles the other's death
 	}

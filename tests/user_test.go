@@ -15,6 +15,7 @@ import (
 	"github.com/waitq/waitq/pipe"
 	"github.com/waitq/waitq/shmsync"
 	"github.com/waitq/waitq/timer"
+	"github.com/waitq/waitq/topic"
 )
 
 // This file is the users of objects, for the tests of how objects end.
@@ -58,6 +59,9 @@ var openers = map[string]opener{
 	"Writer": byClose(func(s *waitq.Segment, name string) (*pipe.Writer, error) { return pipe.OpenWriter(s, name) }),
 	"Mailbox": byClose(func(s *waitq.Segment, name string) (*mailbox.Mailbox, error) {
 		return mailbox.Open(s, name, mailbox.Config{})
+	}),
+	"Topic": byClose(func(s *waitq.Segment, name string) (*topic.Topic, error) {
+		return topic.Open(s, name, topic.Config{Bytes: 4096})
 	}),
 }
 

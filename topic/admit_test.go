@@ -158,6 +158,32 @@ func TestLargeMessageDoesNotStarveAmongSmallOnes(t *testing.T) {
 	large.Expect("ok")
 }
 
+func TestWaiterDoesNotStarveWhenTheLogIsWhatIsFull(t *testing.T) {
+	s := newScene(t, usual)
+	sub := s.subscribe("ordinary")
+	s.fillUp("")
+	p := s.start().block("publishers", "publish "+kilo)
+	p.Stop() // so that the others are always quicker
+	for range 200 {
+		s.skip(sub, 1)
+		s.fillUp("")
+	}
+	p.Continue()
+	p.Expect("ok")
+}
+
+func TestLaterWaiterDoesNotPutOffAWakeThatIsDue(t *testing.T) {
+	s := newScene(t, usual)
+	sub, other := s.subscribe("ordinary"), s.another()
+	s.fillUp(kilo)
+	first := s.start().block("publishers", "publish "+kilo)
+	s.stored.Seats.Records[0].Fields.Cursor.Store(2) // the first half of the read below
+	later := s.sleeper("publishers", func() error { return other.Publish(s.ctx, spell(largest)) })
+	s.skip(sub, 1)
+	first.Expect("ok")
+	require.NoError(t, errors.Join(sub.Close(), later()))
+}
+
 func TestLargeMessagesGetPastFloodsThatNobodyHoldsUp(t *testing.T) {
 	s := newScene(t, usual)
 	s.start("lossy").Say("flood x*8")

@@ -10,6 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/shape"
 )
 
@@ -177,4 +178,41 @@ func TestFillsThatEndWhenTheLogIsFullOverwriteNothing(t *testing.T) {
 		want = append(want, fmt.Sprint(len(want)+1, " f"))
 	}
 	s.expect(sub, want...)
+}
+
+func TestCallThatWaitsForFillsHoldsUpNoSmallerOneOfItsHandle(t *testing.T) {
+	s := newScene(t, usual)
+	sub := s.subscribe("ordinary")
+	for range 6 {
+		end := s.filling(largest)
+		defer func() { require.NoError(t, end(nil)) }()
+	}
+	large := s.sleeper("publishers", func() error { return s.Publish(s.ctx, spell(largest)) })
+	s.post("unread")
+	small := s.sleeper("publishers", func() error { return s.Publish(s.ctx, spell("small")) })
+	s.skip(sub, 1)
+	require.NoError(t, errors.Join(small(), s.Close()))
+	require.ErrorIs(t, large(), waitq.ErrClosed)
+}
+
+func TestScansShrinkAgainAfterACrowd(t *testing.T) {
+	s := newScene(t, usual)
+	var subs []*Subscriber
+	var ends []func(error) error
+	for range 100 {
+		subs = append(subs, s.subscribe("lossy"))
+		s.post("x")
+		_, end := s.handling(subs[len(subs)-1])
+		ends = append(ends, end, s.filling("f"))
+	}
+	for _, end := range ends {
+		require.NoError(t, end(nil))
+	}
+	for _, sub := range subs {
+		require.NoError(t, sub.Close())
+	}
+	s.laps()
+	for _, used := range []*shape.Extent{&s.stored.Claims.Used, &s.stored.Pins.Used, &s.stored.Seats.Used} {
+		assert.LessOrEqual(t, used.Len(), shape.FewRecords)
+	}
 }

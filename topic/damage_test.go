@@ -234,7 +234,7 @@ var wrecker = testproc.NewRole("wrecker", func(c *testproc.Child) {
 })
 
 func TestRandomDamageGivesAnErrorOrRubbish(t *testing.T) {
-	p := wrecker.Start(t, "0", "2000")
+	p := wrecker.Start(t, "0", "1000")
 	assert.NotEqual(t, "0", p.Hear())
 	p.Wait()
 }

@@ -273,6 +273,10 @@ func TestRandomCallsAgreeWithAModel(t *testing.T) {
 			for range 2 {
 				m.peers = append(m.peers, join(t, m.path, m.cfg, waitq.WithSpin(0)))
 			}
+			// The sums of room wrap soon.
+			total := -shape.Words(m.random.IntN(m.cfg.Bytes))
+			m.peers[0].stored.Total.Store(total)
+			m.peers[0].stored.Credit.Store(total)
 			for range 8 {
 				most := m.cfg.Bytes / 4 >> []int{0, 0, 3, 9}[m.random.IntN(4)]
 				for range 500 {
