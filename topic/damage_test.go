@@ -212,6 +212,7 @@ var wrecker = testproc.NewRole("wrecker", func(c *testproc.Child) {
 		for range w.random.IntN(100) {
 			w.step()
 		}
+		w.judge(shape.CheckTopic(w.mem))
 		what := w.damage()
 		watchdog := time.AfterFunc(testproc.Patience/3, func() {
 			stacks := make([]byte, 1<<16)
@@ -220,7 +221,7 @@ var wrecker = testproc.NewRole("wrecker", func(c *testproc.Child) {
 		for range 80 {
 			w.step()
 		}
-		w.judge(errOf(shape.DecodeTopic(w.mem)))
+		w.judge(shape.CheckTopic(w.mem))
 		w.judge(errors.Join(w.WaitSubscribers(noSleep(), 2), w.Close()))
 		for _, end := range w.ends {
 			w.judge(end(nil))

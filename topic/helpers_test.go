@@ -235,7 +235,7 @@ func (s scene) requireWhole() {
 	s.laps()
 	sub := s.subscribe("ordinary")
 	require.Equal(s.t, 4, s.fillUp(largest))
-	require.NoError(s.t, errors.Join(sub.Close(), s.seg.Check()))
+	require.NoError(s.t, errors.Join(sub.Close(), shape.CheckTopic(s.mem), s.seg.Check()))
 }
 
 func (s scene) state() shape.TopicState {

@@ -282,6 +282,7 @@ func TestRandomCallsAgreeWithAModel(t *testing.T) {
 				for range 500 {
 					m.step(most)
 				}
+				require.NoError(t, shape.CheckTopic(m.peers[0].mem))
 			}
 			for len(m.running) > 0 {
 				m.finish(0)

@@ -30,9 +30,8 @@ func TestNoAllocation(t *testing.T) {
 	s := newScene(t, usual)
 	subs := []*Subscriber{s.subscribe("ordinary"), s.subscribe("lossy")}
 	body, buf, calls := spell(largest), make([]byte, room/4), tally{}
-	// Each run is most of a lap, and AllocsPerRun rounds down, so all are measured as one.
-	assert.Zero(t, testing.AllocsPerRun(1, func() {
-		for range 50 {
+	assert.Zero(t, testing.AllocsPerRun(20, func() {
+		for range 3 { // more than a lap, since AllocsPerRun rounds down
 			calls.want(nil, s.WaitSubscribers(s.ctx, 2))
 			calls.want(errCaller, s.Compose(s.ctx, len(body), func([]byte) error { return errCaller }))
 			calls.want(nil, s.Compose(s.ctx, len(body), func(b []byte) error { copy(b, body); return nil }))

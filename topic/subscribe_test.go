@@ -70,6 +70,25 @@ func TestHistoryThatASubscriberHasBeenGivenIsKeptForIt(t *testing.T) {
 	}
 }
 
+func TestHistoryIsKeptFromAPublisherThatLookedBeforeTheSubscriberCame(t *testing.T) {
+	s := newScene(t, Config{Bytes: room, History: 1000})
+	lossy := s.subscribe("lossy")
+	for range 3 { // so that the arena runs out before Bytes do
+		s.post(largest)
+		_, end := s.handling(lossy)
+		defer func() { require.NoError(t, end(nil)) }()
+	}
+	for range 100 {
+		s.post(kilo)
+	}
+	c := s.start("ordinary", "publish "+kilo)
+	behind := s.state().Subscribers[1].Behind
+	first := uint64(s.state().Next) - behind
+	for i := range behind + uint64(s.fillUp("n*1008")) {
+		c.ask("poll", fmt.Sprint(first+i, " ", map[bool]string{true: kilo, false: "n*1008"}[i < behind]))
+	}
+}
+
 func TestTopicHasPlacesFor1024Subscribers(t *testing.T) {
 	eachDeparture(t, func(t *testing.T, depart func(child)) {
 		s := newScene(t, usual)
