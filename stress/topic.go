@@ -34,6 +34,9 @@ const (
 	topicLanes   = 6 // one for each publishing goroutine
 	topicHistory = 5
 	digestBits   = 24
+
+	briefHold = 5 * time.Millisecond // for one that publishers may have to wait for
+	longHold  = time.Second
 )
 
 // edition is the sizes of a scenario's topic and messages.
@@ -59,7 +62,7 @@ func (e edition) scenario(name string) scenario {
 				if w.index%2 == 0 {
 					steps[i] = p.newAuthor(w.index + i).step
 				} else {
-					steps[i] = (&reader{press: p}).step
+					steps[i] = (&reader{press: p, busy: w.busy}).step
 				}
 			}
 			return func(a *actor) error { return steps[a.index](a) }, nil
@@ -91,9 +94,9 @@ func (e edition) open(s *waitq.Segment, reach func(rarity)) (p press, err error)
 	return p, err
 }
 
-// linger waits until publishers have been all round the topic, and says so, or until ctx ends.
-func (p press) linger(ctx context.Context) (lapped bool) {
-	for goal := p.volume.Load() + 2*uint64(p.bytes); p.volume.Load() < goal; time.Sleep(100 * time.Microsecond) {
+// linger waits until some more bytes have been published, and says so, or until ctx ends.
+func (p press) linger(ctx context.Context, bytes int) (passed bool) {
+	for goal := p.volume.Load() + uint64(bytes); p.volume.Load() < goal; time.Sleep(100 * time.Microsecond) {
 		if ctx.Err() != nil {
 			return false
 		}
@@ -101,11 +104,11 @@ func (p press) linger(ctx context.Context) (lapped bool) {
 	return true
 }
 
-// lingerBriefly is for a hold that publishers may have to wait for.
-func (p press) lingerBriefly(a *actor) (lapped bool) {
-	ctx, cancel := context.WithTimeout(a.patient, 5*time.Millisecond)
+// awaitLap waits for a while, and says whether publishers have been all round the topic.
+func (p press) awaitLap(a *actor, limit time.Duration) bool {
+	ctx, cancel := context.WithTimeout(a.patient, limit)
 	defer cancel()
-	return p.linger(ctx)
+	return p.linger(ctx, 2*p.bytes)
 }
 
 // audit reads the history, counts the messages, and requires that all the room has come back.

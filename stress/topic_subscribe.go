@@ -14,6 +14,7 @@ type reader struct {
 	press
 	sub   *topic.Subscriber // nil between them
 	lossy bool
+	busy  bool // its process is
 	buf   []byte
 
 	before uint64 // a Seq that had been published before it subscribed
@@ -52,7 +53,7 @@ func (r *reader) leave() (err error) {
 
 // step always takes a message, so that it is no progress to come and go.
 func (r *reader) step(a *actor) error {
-	if r.sub != nil && a.chance(r.bytes/r.largest*32) {
+	if r.sub != nil && a.chance(min(r.bytes/r.largest*32, 1<<13)) {
 		if err := r.leave(); err != nil {
 			return err
 		}
@@ -62,7 +63,10 @@ func (r *reader) step(a *actor) error {
 			return err
 		}
 	}
-	if a.dawdle(); a.chance(2) {
+	if r.mayDelay() {
+		a.dawdle()
+	}
+	if a.chance(2) {
 		return r.sub.Process(a.ctx, func(msg topic.Message) error { return r.handle(a, msg) })
 	}
 	if a.chance(2) {
@@ -78,6 +82,9 @@ func (r *reader) step(a *actor) error {
 	return r.accept(msg)
 }
 
+// mayDelay is false where each yield would hold the publishers up for tens of milliseconds.
+func (r *reader) mayDelay() bool { return r.lossy || !r.busy }
+
 func (r *reader) tryReceive() error {
 	msg, err := r.sub.TryReceive(r.buf)
 	if err != nil {
@@ -92,6 +99,9 @@ func (r *reader) handle(a *actor, msg topic.Message) (err error) {
 	if err := r.accept(msg); err != nil {
 		return err
 	}
+	if !r.mayDelay() {
+		return nil
+	}
 	switch a.dawdle(); a.IntN(256) {
 	case 0: // the next message goes before this one is given back
 		if err = r.tryReceive(); errors.Is(err, topic.ErrEmpty) {
@@ -99,18 +109,26 @@ func (r *reader) handle(a *actor, msg topic.Message) (err error) {
 		}
 	case 1:
 		err = r.leave()
-		r.lingerBriefly(a)
+		r.awaitLap(a, briefHold)
 	case 2, 3:
-		if !r.lossy {
-			r.lingerBriefly(a)
-		} else if r.linger(a.patient) { // for ever, if it holds the publishers up
-			r.reach(lappedHandler)
-		}
+		r.dwell(a)
 	}
 	if !bytes.Equal(first, msg.Body) {
 		return fmt.Errorf("message %d changed under its handler", msg.Seq)
 	}
 	return err
+}
+
+// dwell is a slow handler.
+func (r *reader) dwell(a *actor) {
+	switch {
+	case !r.lossy:
+		r.awaitLap(a, briefHold)
+	case r.awaitLap(a, longHold):
+		r.reach(lappedHandler)
+	default: // The publishers are slow. If they are waiting for this handler, that is a stall.
+		r.linger(a.patient, 1)
+	}
 }
 
 // accept checks a message against the subscriber's earlier ones, and against what other subscribers got.

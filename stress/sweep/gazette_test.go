@@ -182,7 +182,7 @@ func (r *subscription) drain() {
 	}
 }
 
-func (r *subscription) close() { require.NoError(r, r.Subscriber.Close()) }
+func (r *subscription) close() { require.NoError(r, r.Close()) }
 
 // readAll is a value of mayRead.
 const readAll = 1 << 62

@@ -63,7 +63,7 @@ type scenario struct {
 
 var scenarios []scenario
 
-func register(s scenario) bool { //nolint:unparam // the result lets a declaration call it
+func register(s scenario) bool {
 	scenarios = append(scenarios, s)
 	return true
 }

@@ -87,7 +87,7 @@ var _ = registerTopic(scenario{
 })
 
 // registerLapped has a Lossy subscriber die, or be lapped, before and in its handler. Some fills come before the message.
-func registerLapped(s scenario, fills int) bool {
+func registerLapped(s scenario, fills int) {
 	s.victim = func(v *actor) {
 		r := openGazette(v.peer).subscribe(true)
 		v.pause()
@@ -105,10 +105,11 @@ func registerLapped(s scenario, fills int) bool {
 		s.finish()
 		lift()
 	}
-	return registerTopic(s)
+	registerTopic(s)
 }
 
-var _ = registerLapped(scenario{name: "pin", probe: probeLaps, reaches: points("topic/pinned")}, 0)
-
-// The message lies in the spare pages, which are all the room that publishers have.
-var _ = registerLapped(scenario{name: "snatch", probe: probeAroundFills, reaches: points("topic/snatched")}, issuesInLap)
+func init() {
+	registerLapped(scenario{name: "pin", probe: probeLaps, reaches: points("topic/pinned")}, 0)
+	// The message lies in the spare pages, which are all the room that publishers have.
+	registerLapped(scenario{name: "snatch", probe: probeAroundFills, reaches: points("topic/snatched")}, issuesInLap)
+}

@@ -12,7 +12,7 @@ import (
 // This file sweeps a topic's publishers, and topic_subscribe_test.go its subscribers.
 
 // registerTopic sweeps no repairer: a death leaves nothing in a topic to repair.
-func registerTopic(s scenario) bool {
+func registerTopic(s scenario) bool { //nolint:unparam // the result lets a declaration call it
 	s.name, s.slow, s.verdict = "topic-"+s.name, true, gazetteIsWhole
 	return register(s)
 }
@@ -107,8 +107,8 @@ var _ = registerTopic(scenario{
 })
 
 // registerEase has the victim end a hold while fills have all the other room. A publisher that waits gets its bytes.
-func registerEase(name string, victim func(v *actor)) bool {
-	return registerTopic(scenario{
+func registerEase(name string, victim func(v *actor)) {
+	registerTopic(scenario{
 		name: name, probe: probeLaps, reaches: points("topic/eased"), victim: victim,
 		play: func(s *stage) {
 			lift := holdRoom(s, openGazette(s.join().peer), issuesInLap)
@@ -121,16 +121,17 @@ func registerEase(name string, victim func(v *actor)) bool {
 	})
 }
 
-var _ = registerEase("ease", func(v *actor) {
-	require.NoError(v, openGazette(v.peer).compose(byVictim, func() error { v.pause(); return nil }))
-})
-
-var _ = registerEase("unpin", func(v *actor) {
-	r := openGazette(v.peer).subscribe(true)
-	r.publish(byVictim, 1)
-	r.process(v.pause)
-	r.close()
-})
+func init() {
+	registerEase("ease", func(v *actor) {
+		require.NoError(v, openGazette(v.peer).compose(byVictim, func() error { v.pause(); return nil }))
+	})
+	registerEase("unpin", func(v *actor) {
+		r := openGazette(v.peer).subscribe(true)
+		r.publish(byVictim, 1)
+		r.process(v.pause)
+		r.close()
+	})
+}
 
 // A publisher dies as it trims the seats, while a subscriber takes one beyond them.
 var _ = registerTopic(scenario{
