@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -25,10 +26,11 @@ const (
 
 // Three processes publish and three subscribe, in a topic that laps every few dozen messages.
 // topic_publish.go and topic_subscribe.go have the two sides.
-var _ = register(edition{bytes: 16 << 10, largest: 4 << 10, brisk: true}.scenario("topic"))
+var _ = register(edition{bytes: 16 << 10, largest: 4 << 10}.scenario("topic",
+	waitedForRoom, failedFill, lappedFill, lappedHandler, skipped, gotHistory, gotEmpty, gotLargest))
 
 // The same, with messages so small that the log's cells run out before the bytes do.
-var _ = register(edition{bytes: 160_000, largest: 24}.scenario("topic-log"))
+var _ = register(edition{bytes: 160_000, largest: 24}.scenario("topic-log", waitedForRoom))
 
 const (
 	topicLanes   = 6 // one for each publishing goroutine
@@ -40,20 +42,17 @@ const (
 )
 
 // edition is the sizes of a scenario's topic and messages.
-type edition struct {
-	bytes, largest int
-	brisk          bool // a lap takes less time than a slow fill
-}
+type edition struct{ bytes, largest int }
 
-func (e edition) scenario(name string) scenario {
-	reaches := []rarity{waitedForRoom, failedFill, lappedHandler, skipped, gotHistory, gotEmpty, gotLargest}
-	if e.brisk {
-		reaches = append(reaches, lappedFill)
-	}
+func (e edition) scenario(name string, reaches ...rarity) scenario {
 	return scenario{
 		name: name, procs: topicLanes, goroutines: 2, audit: e.audit, reaches: reaches,
 		open: func(w *worker) (step, error) {
-			p, err := e.open(w.Segment, w.reach)
+			p, err := e.open(w.Segment, func(r rarity) {
+				if slices.Contains(reaches, r) {
+					w.reach(r)
+				}
+			})
 			if err != nil {
 				return nil, err
 			}

@@ -78,7 +78,7 @@ func (w *author) size(a *actor) int {
 
 // delay follows the writing of a body, so that anybody else's write to it shows.
 func (w *author) delay(a *actor) {
-	if a.dawdle(); a.chance(128) && w.awaitLap(a, briefHold) && w.brisk {
+	if a.dawdle(); a.chance(128) && w.awaitLap(a, briefHold) {
 		w.reach(lappedFill)
 	}
 }

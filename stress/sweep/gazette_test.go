@@ -126,7 +126,8 @@ type subscription struct {
 	*topic.Subscriber
 	lossy   bool
 	last    atomic.Uint64   // the latest Seq
-	serials [bylines]uint32 // the latest since it last missed any, or zero
+	serials [bylines]uint32 // the latest of each, or zero
+	unseen  [bylines]uint64 // how many messages it has not got since then
 }
 
 func (g gazette) subscribe(lossy bool) *subscription {
@@ -142,17 +143,16 @@ func (r *subscription) accept(msg topic.Message) byline {
 	serial, by := binary.LittleEndian.Uint32(msg.Body), byline(binary.LittleEndian.Uint32(msg.Body[4:]))
 	require.True(r, bytes.Equal(issue(by, serial), msg.Body), "message %d is torn", msg.Seq)
 	require.Less(r, by, bylines, "message %d arrived, though its fill failed", msg.Seq)
-	if msg.Missed > 0 {
-		require.True(r, r.lossy, "an ordinary subscriber missed %d", msg.Missed)
-		clear(r.serials[:])
-	}
+	require.True(r, r.lossy || msg.Missed == 0, "an ordinary subscriber missed %d", msg.Missed)
 	if last := r.last.Load(); last != 0 {
 		require.Equal(r, last+1+msg.Missed, msg.Seq, "a Seq is neither received nor missed")
 	}
-	if last := r.serials[by]; last != 0 {
-		require.Equal(r, last+1, serial, "message %d is out of its publisher's order", msg.Seq)
+	for i := range r.unseen {
+		r.unseen[i] += msg.Seq - r.last.Load() - 1
 	}
-	r.serials[by] = serial
+	require.True(r, serial > r.serials[by] && uint64(serial-r.serials[by]-1) <= r.unseen[by],
+		"message %d is out of its publisher's order: %d after %d", msg.Seq, serial, r.serials[by])
+	r.serials[by], r.unseen[by] = serial, 0
 	r.last.Store(msg.Seq)
 	return by
 }
@@ -194,9 +194,8 @@ func startAudience(s *stage, lossy bool) (dismiss func()) {
 	r := openGazette(p.peer).subscribe(lossy)
 	r.drain()
 	r.last.Store(uint64(r.state().Next - 1))
-	var before [bylines]uint32
-	for by := range before {
-		before[by] = r.acked[by].Load()
+	for by := range r.serials { // the history may have left some out
+		r.serials[by], r.unseen[by] = max(r.serials[by], r.acked[by].Load()), 0
 	}
 	ctx, cancel := context.WithCancel(s.ctx)
 	listen := func() error {
@@ -222,7 +221,7 @@ func startAudience(s *stage, lossy bool) (dismiss func()) {
 		s.until(func() bool { return r.last.Load() >= uint64(state.Next-1) })
 		cancel()
 		require.ErrorIs(s, c.result(), context.Canceled)
-		if got := max(r.serials[byVictim], before[byVictim]); !lossy {
+		if got := r.serials[byVictim]; !lossy {
 			require.True(s, got == acked || got == acked+1 && s.died(), "the victim published %d messages, and %d arrived", acked, got)
 		}
 		r.close()

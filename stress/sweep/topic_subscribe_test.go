@@ -62,6 +62,22 @@ var _ = registerTopic(scenario{
 	},
 })
 
+// A subscriber's peer closes, or dies as it does so, with no word to the topic. A publisher that waits for it goes on.
+var _ = registerTopic(scenario{
+	name: "exit", probe: probeReading,
+	victim: func(v *actor) {
+		openGazette(v.peer).subscribe(false).publish(byVictim, issuesOwed)
+		v.pause()
+		require.NoError(v, v.Close())
+	},
+	play: func(s *stage) {
+		c := startPublisher(s)
+		require.False(s, c.done())
+		s.finish()
+		s.succeed(c)
+	},
+})
+
 // A Lossy subscriber dies, or is lapped, as it copies a message and as it sleeps for the next.
 var _ = registerTopic(scenario{
 	name: "skim", probe: probeLaps, reaches: points("topic/glimpsed", "topic/pinned", "wait/asleep"),
