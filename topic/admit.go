@@ -3,6 +3,7 @@ package topic
 import (
 	"math"
 
+	"github.com/waitq/waitq/asm"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -17,14 +18,14 @@ const keptCells = 64
 // claims that were admitted earlier, of which there is at most one for each record. So a body that has been filled never waits.
 func (t *Topic) quota() shape.Seq { return t.box.Cells - shape.Slots - keptCells }
 
-// hasCredit is admit for as long as an earlier look at the subscribers shows that there is room.
+// hasCredit is the fast path of admit: it uses an earlier look at the subscribers.
 func (t *Topic) hasCredit(c *claim) bool {
 	next, _, err := t.box.Next()
 	need, left := c.cost, t.box.Credit.Load()-t.box.Total.Load()
 	if need > t.box.PageSize { // a few of these, filled at once, would go far beyond it
 		need += t.promised(c).held
 	}
-	return err == nil && next-t.box.Cleared.Load() < t.quota() && need <= left && left <= t.box.Budget
+	return err == nil && next-t.box.Cleared.Load() < t.quota() && need <= left && left <= t.box.Budget // more is a difference that has wrapped
 }
 
 // promises are the room that other publishers have claimed, or wait for. Each is at most Budget.
@@ -88,6 +89,7 @@ func (v *survey) admitToLog(c *claim, first bool) verdict {
 		least -= min(least, keptCells)
 	}
 	if least <= cleared {
+		c.favoured = true
 		return granted
 	}
 	return v.waitFor(c, func() shape.Seq { return least })
@@ -95,8 +97,11 @@ func (v *survey) admitToLog(c *claim, first bool) verdict {
 
 // waitFor is for a claim that must wait until the slowest subscriber reaches a message.
 func (v *survey) waitFor(c *claim, message func() shape.Seq) verdict {
+	if c.queued && !v.alarm(message()) {
+		return again
+	}
 	// If more has given way, the envelopes that were read may have been overwritten.
-	if c.queued && !v.alarm(message()) || v.box.Cleared.Load() > v.passed {
+	if asm.Fence(); v.box.Cleared.Load() > v.passed {
 		return again
 	}
 	return behind

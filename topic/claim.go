@@ -16,14 +16,15 @@ import (
 
 // claim is one call's way to room for a message, and then that room.
 type claim struct {
-	size   int
-	cost   shape.Words
-	hold   *hold
-	at     shape.Spot
-	posted bool         // the hold names some bytes, which may have turned another publisher away
-	since  shape.Moment // when it began to wait, or zero
-	queued bool         // it may be about to sleep, and so must ask to be woken
-	laps   int          // how many this try has begun
+	size     int
+	cost     shape.Words
+	hold     *hold
+	at       shape.Spot
+	posted   bool         // the hold names some bytes, which may have turned another publisher away
+	since    shape.Moment // when it began to wait, or zero
+	queued   bool         // it may be about to sleep, and so must ask to be woken; it can be true too early, and never too late
+	favoured bool         // it was admitted to the log as the oldest waiter
+	laps     int          // how many this try has begun
 }
 
 // A verdict is the result of one step towards a claim.
@@ -128,7 +129,12 @@ func (t *Topic) withdraw(c *claim) {
 	c.hold, c.posted = nil, false
 }
 
-// wakePublishers must follow a fence.
+// wakePublishers must follow a fence. Whoever frees what a publisher may be waiting for wakes them:
+//
+//	a cursor reaches its alarm, or a subscriber leaves   always
+//	a waiter, or a claim with bytes, gives up            always
+//	any other hold ends or moves                         only if asked, by easeCramp: this is every publish
+//	a peer dies or closes its segment                    its exit does
 func (t *Topic) wakePublishers() {
 	if t.publishers.Active() {
 		t.publishers.WakeAll()
@@ -162,6 +168,9 @@ func (t *Topic) claim(ctx context.Context, c *claim, size int) error {
 		}, waitq.WatchExits())
 	})
 	if result == granted {
+		if c.favoured { // another is now the oldest
+			t.wakePublishers()
+		}
 		return nil
 	}
 	switch t.withdraw(c); {

@@ -19,8 +19,8 @@ type loan struct {
 func (s *Subscriber) read(d *delivery) (ok bool, err error) {
 	t := s.topic
 	s.mu.Lock()
-	letter, ok, err := t.box.Read(s.next)
-	if ok {
+	letter, finding := t.box.Find(s.next)
+	if ok = finding == shape.Found; ok {
 		if body := t.box.Body(letter.At, int(letter.Length)); d.copied {
 			d.fillFrom(body)
 		} else {
@@ -28,8 +28,8 @@ func (s *Subscriber) read(d *delivery) (ok bool, err error) {
 		}
 		killpoint.At("topic/read")
 	}
-	if err != nil {
-		err = t.explain(err)
+	if finding == shape.Unsound {
+		err = t.explain(t.box.Damage(s.next, letter))
 	} else {
 		err = t.obj.Err() // after a Close of the segment, that was zeros
 	}

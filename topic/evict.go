@@ -3,7 +3,6 @@ package topic
 import (
 	"sync"
 
-	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -41,11 +40,7 @@ func (v *survey) begin() {
 }
 
 func (v *survey) readEnd() {
-	cleared := v.box.Cleared.Load()
-	next, _, err := v.box.Next()
-	if err == nil && cleared > next {
-		err = fault.Corruptf("the messages below %d have given way, and the next is %d", cleared, next)
-	}
+	next, err := v.box.NextFrom(v.box.Cleared.Load())
 	if err != nil {
 		v.err = err
 		return

@@ -8,7 +8,7 @@ import (
 )
 
 // This file is how a Lossy subscriber reads: it pins a message, and then sees whether that had already given way.
-// It pins nothing in the spare pages, which is why publishers never wait for it. There it copies, and then looks.
+// It pins nothing in the spare pages, so pins alone never leave a publisher without room. There it copies, and then looks.
 
 // The oldest message is the next to give way, so a subscriber that keeps losing it tries newer ones.
 const (
@@ -26,15 +26,20 @@ func (s *Subscriber) skim(d *delivery) (ok bool, err error) {
 		if err != nil {
 			return false, t.explain(err)
 		}
-		letter, ok, err := t.box.Read(seq)
-		if ok {
+		letter, finding := t.box.Find(seq)
+		switch finding {
+		case shape.Unpublished:
+			return false, t.obj.Err()
+		case shape.Found:
 			s.secure(d, letter)
+		case shape.Unsound:
+			asm.Fence()
 		}
-		lost := (ok || err != nil) && t.box.Floor.Load() > seq // S2
-		if err != nil && !lost {
-			return false, t.explain(err)
+		lost := t.box.Floor.Load() > seq // S2
+		if finding == shape.Unsound && !lost {
+			return false, t.explain(t.box.Damage(seq, letter))
 		}
-		if err = t.obj.Err(); ok && !lost && err == nil {
+		if err = t.obj.Err(); !lost && err == nil {
 			d.From, d.Seq, d.Missed = letter.From, uint64(seq), uint64(seq-s.next)
 			s.next = seq + 1
 			s.seat.Fields.Cursor.Put(s.next) // only for an observer
@@ -46,7 +51,7 @@ func (s *Subscriber) skim(d *delivery) (ok bool, err error) {
 			return true, nil
 		}
 		s.unpin(d.pin)
-		if d.pin = nil; !lost || err != nil {
+		if d.pin = nil; err != nil {
 			return false, err
 		}
 	}

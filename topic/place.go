@@ -6,9 +6,10 @@ import (
 	"github.com/waitq/waitq/internal/shape"
 )
 
-// Tail gives each word of a lap to one claim, so claims of one lap cannot collide. What is left is to keep off the
-// bytes of earlier laps that are still in use. Those only ever go out of use, so a stretch that was once
-// found free of them stays so for the whole lap, however long its finder is stopped. Limit shares such a finding.
+// Tail gives each word of a lap to one claim at a time, so claims of one lap cannot collide. It moves back only
+// over the latest claim, when that is abandoned. What is left is to keep off the bytes of earlier laps that are still in use.
+// Those only ever go out of use, since a new pin counts only on a message that has not given way. So a stretch that was
+// once found free of them stays so for the whole lap, however long its finder is stopped. Limit shares such a finding.
 
 // stake claims the first words at or after from that end by until, all in one lap. The stretch must have been found free.
 func (t *Topic) stake(c *claim, from, until shape.Spot) bool {
@@ -34,7 +35,7 @@ func (t *Topic) stake(c *claim, from, until shape.Spot) bool {
 	}
 }
 
-// placeWithinLimit is place for as long as an earlier finding lasts.
+// placeWithinLimit is the fast path of place: it uses an earlier finding.
 func (t *Topic) placeWithinLimit(c *claim) bool {
 	limit := t.box.Limit.Load()
 	return t.stake(c, t.box.Lap(limit), limit)
@@ -44,19 +45,32 @@ func (t *Topic) placeWithinLimit(c *claim) bool {
 type search struct {
 	spare   bool // among the spare pages, and not the main ones
 	nextLap bool // from their start, and not from Tail
-	young   bool // even where recent messages would have to give way
-	rival   bool // and not if rivals have twice got there first
+	brief   bool // skipped once a try has begun two laps and lost both to rivals, so that it gets to the later searches
+	age     age  // the least that a page must have
 }
 
-// searches are in order of preference. A page has recent messages before its turn if a slow fill has ended in it, and everything older would go with them.
+// age is how much has been published since a page's last message, in eighths of Budget. A page whose turn has come
+// is old, unless a slow fill has ended in it. Messages give way in order, so to take that one would cost all the older ones.
+type age shape.Words
+
+const (
+	old    age = 5 // a lap, less what its end and the message itself can take
+	middle age = 2
+	young  age = 0
+)
+
+// searches are in order of preference.
 var searches = [...]search{
-	{},
-	{nextLap: true, rival: true},
-	{young: true},
-	{young: true, nextLap: true, rival: true},
-	{young: true, spare: true},
-	{young: true, spare: true, nextLap: true},
-	{young: true, nextLap: true},
+	{age: old},
+	{age: old, nextLap: true, brief: true},
+	{age: old, spare: true},
+	{age: middle},
+	{age: middle, nextLap: true, brief: true},
+	{age: young},
+	{age: young, nextLap: true, brief: true},
+	{age: young, spare: true},
+	{age: young, spare: true, nextLap: true},
+	{age: young, nextLap: true}, // in case that was skipped
 }
 
 // place looks for room beyond Limit, and takes one step towards claiming it.
@@ -72,7 +86,7 @@ func (v *survey) place(c *claim) verdict {
 		return again
 	}
 	for _, s := range searches {
-		if s.rival && c.laps >= 2 {
+		if s.brief && c.laps >= 2 || s.spare && v.spareIsWanted(c) {
 			continue
 		}
 		g, found := v.gap(c, s, tail, limit, cleared)
@@ -97,6 +111,11 @@ func (v *survey) place(c *claim) verdict {
 		return again
 	}
 	return cramped
+}
+
+// spareIsWanted keeps the spare pages for a larger claim that has waited longer, since pins may have left it no others.
+func (v *survey) spareIsWanted(c *claim) bool {
+	return v.promised(c).wantedEarlier > c.cost && !v.allPassed(v.next)
 }
 
 func (t *Topic) beginLap(after shape.Spot) {
@@ -133,7 +152,7 @@ func (v *survey) gap(c *claim, s search, tail, limit shape.Spot, cleared shape.S
 		beyond, free := v.around(c, lap, from, to)
 		until := shape.Seq(0)
 		if killpoint.At("topic/scanned"); beyond == 0 {
-			beyond, until = v.pages(from/size, last, cleared, s.young)
+			beyond, until = v.pages(from/size, last, cleared, s.age)
 		}
 		if beyond == 0 {
 			return stretch{lap + shape.Spot(start), lap + shape.Spot(min(free, (last+1)*size)), until}, true
@@ -162,15 +181,15 @@ func (t *Topic) around(c *claim, lap shape.Spot, from, to shape.Words) (beyond, 
 }
 
 // pages returns the end of the last of some pages that cannot be had. If all can, it returns zero, and what must give way first.
-func (v *survey) pages(first, last shape.Words, cleared shape.Seq, young bool) (beyond shape.Words, until shape.Seq) {
+func (v *survey) pages(first, last shape.Words, cleared shape.Seq, least age) (beyond shape.Words, until shape.Seq) {
 	for i := last + 1; i > first; i-- {
 		page := &v.box.Pages[i-1]
 		mark := page.Until.Load()
 		if mark > v.next { // or its publisher has not published, and then has a hold or is dead
 			v.readEnd()
-			mark = min(mark, v.next)
+			mark, v.fresh = min(mark, v.next), false
 		}
-		if mark > cleared && (!young && v.box.Total.Load()-page.Total.Load() < v.box.Budget/8*5 || !v.allPassed(mark)) {
+		if mark > cleared && (v.box.Total.Load()-page.Total.Load() < v.box.Budget/8*shape.Words(least) || !v.allPassed(mark)) {
 			return i * v.box.PageSize, 0
 		}
 		until = max(until, mark)

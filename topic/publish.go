@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/bulk"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/shape"
@@ -130,17 +131,27 @@ func (t *Topic) commit(c *claim) error {
 
 // wakeSubscribers must follow a fence. Each kind has its own queue, so that a Lossy one that is stopped with a queue's lock holds up no other kind.
 func (t *Topic) wakeSubscribers() {
-	readers, skimmers := t.readers.Active(), t.skimmers.Active()
-	if readers && skimmers && t.readers.Holder() != 0 {
-		shape.WakeBoth(t.readers, t.skimmers)
-		return
-	}
-	if readers {
+	switch readers, skimmers := t.readers.Active(), t.skimmers.Active(); {
+	case readers && skimmers:
+		wakeBoth(t.readers, t.skimmers)
+	case readers:
 		t.readers.WakeAll()
-	}
-	if skimmers {
+	case skimmers:
 		t.skimmers.WakeAll()
 	}
+}
+
+// wakeBoth keeps one wake from waiting behind the other, which a stopped peer with the queue's lock can delay.
+func wakeBoth(a, b *waitq.Queue) {
+	if a.Holder() != 0 {
+		a, b = b, a
+	}
+	if a.Holder() != 0 {
+		shape.WakeBoth(a, b)
+		return
+	}
+	a.WakeAll()
+	b.WakeAll()
 }
 
 // abandon gives back a claim's room. If it is the latest, the next claim gets the same, and otherwise the next lap.

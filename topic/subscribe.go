@@ -16,8 +16,9 @@ import (
 // An Option changes what [Topic.Subscribe] makes. The zero value does nothing.
 type Option struct{ lossy bool }
 
-// Lossy makes a subscriber that publishers never wait for. If it falls more than about [Config.Bytes]
-// behind, it skips to the oldest message that is still there, and [Message.Missed] says how far.
+// Lossy makes a subscriber that publishers never wait for. If its next message has given way to newer ones, it skips
+// to one that is still there, and [Message.Missed] says how far. A topic keeps about [Config.Bytes]
+// of small messages, at least half as much among the largest, and less while fills or handlers are slow.
 func Lossy() Option { return Option{lossy: true} }
 
 // Subscriber gets a topic's messages, each once and in order. It is safe for concurrent use: each call takes the next message.
@@ -89,7 +90,7 @@ func (s *Subscriber) join() error {
 		if err != nil {
 			return err
 		}
-		// A history that would not fit gives way, so far that the publishers need not wait at once.
+		// A history of more than Budget is cut, so far that a largest message fits behind it.
 		if total := t.box.Total.Load(); s.next < next && t.box.Unread(s.next, total) > t.box.Budget {
 			s.next = t.box.FirstWithin(s.next, next, total, t.box.Budget-shape.Cost(t.box.MaxSize))
 		}
@@ -110,10 +111,7 @@ func (s *Subscriber) join() error {
 func (s *Subscriber) catchUp() (shape.Seq, error) {
 	box := &s.topic.box
 	floor := box.Floor.Load()
-	next, _, err := box.Next()
-	if err == nil && floor > next {
-		err = fault.Corruptf("the messages below %d have given way, and the next is %d", floor, next)
-	}
+	next, err := box.NextFrom(floor)
 	s.next = max(s.next, floor, next-min(shape.Seq(box.History), next-1))
 	return next, err
 }

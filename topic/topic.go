@@ -14,7 +14,9 @@ package topic
 //	place.go    Claim room at Tail, which goes round the arena and steps over whatever is still in use.
 //	publish.go  Fill it, mark its pages, and swap the log's next cell. Only now has it a number.
 //
-// Bytes are in use while a hold names them (holds.go), or their page has a message that has not given way (evict.go).
+// A lap is one trip of Tail through the arena. A hold (holds.go) names bytes that a live peer is filling or, as a pin, reading.
+// A message gives way (evict.go) when its room is needed and every ordinary subscriber has passed it. Bytes are in use while
+// a hold names them, or their page has a message that has not given way. A publisher that finds all in use is cramped.
 
 import (
 	"cmp"

@@ -19,9 +19,9 @@ const TopicMaxBytes = 8 << 30
 
 // A topic's arena is so many pages, each an eighth of the largest message.
 const (
-	BudgetPages = 32 // what a subscriber may have unread
-	MainPages   = 42 // and a largest message, which the end of a lap can waste, and two pages that are partly used
-	SparePages  = 8  // for when holds leave no gap in those. No Lossy subscriber holds any of these.
+	BudgetPages = 32                  // what a subscriber may have unread
+	MainPages   = BudgetPages + 8 + 2 // the end of a lap can waste a largest message, and two pages are partly used
+	SparePages  = 8                   // for when holds leave no gap in those. No Lossy subscriber holds any of these.
 )
 
 // Seq numbers a topic's messages, from 1.
@@ -49,7 +49,7 @@ type TopicHeader struct {
 	Credit  layout.Word32[Words] // how far Total may go before a publisher looks at the subscribers again
 	_       [88]byte
 
-	Floor   layout.Word64[Seq]    // messages below this have given way; it is never below Cleared
+	Floor   layout.Word64[Seq]    // messages below this are giving way: Cleared follows, once no new subscriber can have overlooked that
 	Joins   layout.Word64[uint64] // how many ordinary subscribers there have been
 	Cramped layout.Word64[uint64] // odd while a publisher may be waiting for a hold to end
 	_       [104]byte
@@ -73,7 +73,7 @@ const (
 
 // Page says what has been published in one part of the arena.
 type Page struct {
-	Until layout.Word64[Seq]   // every message that touches the page is below this, which may be one too many for the log
+	Until layout.Word64[Seq]   // every message that touches the page is below this; it is raised first, so the last may never have been published
 	Total layout.Word32[Words] // the header's, when the latest was published
 	_     [4]byte
 }
@@ -193,20 +193,48 @@ type Letter struct {
 	At Words
 }
 
-// Read returns message seq, unless it is not yet published. If it has given way, the result is rubbish or an error, but stays within the arena.
-func (t *Topic) Read(seq Seq) (l Letter, published bool, err error) {
+// Finding is what a look for a message shows.
+type Finding int
+
+// A message that has given way can show as Found, with rubbish that lies within the arena, or as Unsound.
+const (
+	Found Finding = iota
+	Unpublished
+	Unsound
+)
+
+// Find looks for message seq.
+func (t *Topic) Find(seq Seq) (Letter, Finding) {
 	latest, at := t.Latest(seq)
 	if latest+t.Cells == seq {
-		return l, false, nil
+		return Letter{}, Unpublished
 	}
 	if latest != seq || at > t.ArenaSize-Cost(0) {
-		return l, false, fault.Corruptf("the log has message %d at offset %d, in place of message %d", latest, at.Bytes(), seq)
+		return Letter{}, Unsound
 	}
-	l = Letter{*t.Envelope(at), at}
+	l := Letter{*t.Envelope(at), at}
 	if int(l.Length) > t.MaxSize || Cost(int(l.Length)) > t.ArenaSize-at {
-		return l, false, fault.Corruptf("message %d cannot have %d bytes", seq, l.Length)
+		return l, Unsound
 	}
-	return l, true, nil
+	return l, Found
+}
+
+// Damage describes an Unsound letter, whose message has not given way.
+func (t *Topic) Damage(seq Seq, l Letter) error {
+	if l.Length != 0 {
+		return fault.Corruptf("message %d cannot have %d bytes", seq, l.Length)
+	}
+	latest, at := t.Latest(seq)
+	return fault.Corruptf("the log has message %d at offset %d, in place of message %d", latest, at.Bytes(), seq)
+}
+
+// NextFrom is Next for a caller that has loaded Floor or Cleared, which the next number is never below.
+func (t *Topic) NextFrom(oldest Seq) (Seq, error) {
+	next, _, err := t.Next()
+	if err == nil && oldest > next {
+		err = fault.Corruptf("the messages below %d have given way, and the next is %d", oldest, next)
+	}
+	return next, err
 }
 
 // Next returns the number of the next message, and its cell's present entry.
@@ -226,7 +254,7 @@ func (t *Topic) Next() (Seq, Entry, error) {
 
 // Unread returns the room of the messages from seq on, up to a Total. It is zero if seq cannot be read, or came after that.
 func (t *Topic) Unread(seq Seq, total Words) Words {
-	if l, published, _ := t.Read(seq); published && int32(total-l.Before) > 0 {
+	if l, f := t.Find(seq); f == Found && int32(total-l.Before) > 0 {
 		return total - l.Before
 	}
 	return 0

@@ -5,6 +5,7 @@ import (
 	"sort"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/asm"
 	"github.com/waitq/waitq/internal/fault"
 )
 
@@ -81,9 +82,7 @@ func (t *Topic) span() (oldest, next Seq, err error) {
 	if cleared == 0 || cleared > floor {
 		return 0, 0, fault.Corruptf("the messages below %d have given way, and those below %d are cleared", floor, cleared)
 	}
-	if next, _, err = t.Next(); err == nil && floor > next {
-		err = fault.Corruptf("the messages below %d have given way, and the next is %d", floor, next)
-	}
+	next, err = t.NextFrom(floor)
 	return floor, next, err
 }
 
@@ -108,11 +107,17 @@ func (t *Topic) backlog(cursor Seq, lossy bool) Words {
 	}
 	for range attempts {
 		first := max(cursor, floor.Load())
-		if room := t.Unread(first, t.Total.Load()); t.Cleared.Load() <= first {
+		if room := t.Unread(first, t.Total.Load()); t.wasIntact(first) {
 			return min(room, t.ArenaSize)
 		}
 	}
 	return t.Budget
+}
+
+// wasIntact says whether what has been read of a message can be believed.
+func (t *Topic) wasIntact(seq Seq) bool {
+	asm.Fence()
+	return t.Cleared.Load() <= seq
 }
 
 func holdsIn(table *Table[Hold]) (held, wanted []HoldState) {
@@ -150,7 +155,7 @@ func CheckTopic(mem []byte) error {
 		}
 	}
 	for seq := s.Oldest; seq < s.Next; seq = max(seq+1, t.Cleared.Load()) {
-		if err := t.checkMessage(seq); err != nil && t.Cleared.Load() <= seq {
+		if err := t.checkMessage(seq); err != nil && t.wasIntact(seq) {
 			return err
 		}
 	}
@@ -159,11 +164,11 @@ func CheckTopic(mem []byte) error {
 
 // checkMessage is for one that has been published. Its error counts only if that has not given way since.
 func (t *Topic) checkMessage(seq Seq) error {
-	l, published, err := t.Read(seq)
-	if err != nil {
-		return err
+	l, f := t.Find(seq)
+	if f == Unsound {
+		return t.Damage(seq, l)
 	}
-	if !published {
+	if f == Unpublished {
 		return fault.Corruptf("the log lacks message %d", seq)
 	}
 	for page := l.At / t.PageSize; page*t.PageSize < l.At+Cost(int(l.Length)); page++ {
