@@ -267,3 +267,17 @@ func TestGoroutinesShareAHandle(t *testing.T) {
 		require.NoError(t, result())
 	}
 }
+
+func TestSecondWaiterForTheLogIsWokenWhenItIsFirst(t *testing.T) {
+	s := newScene(t, usual)
+	sub := s.subscribe("ordinary")
+	s.fillUp("")
+	first := s.start().block("publishers", "publish a")
+	second := s.start().block("publishers", "publish b")
+	first.Stop() // so that the second looks while it is still second
+	s.skip(sub, 2)
+	testproc.Eventually(t, "the second has put its alarm later", func() bool { return s.stored.Seats.Records[0].Fields.Alarm.Load() > 3 })
+	first.Continue()
+	first.Expect("ok")
+	second.Expect("ok")
+}

@@ -82,6 +82,7 @@ func (s *Subscriber) join() error {
 	if s.seat.Fields.Cursor.Put(s.next); s.lossy {
 		tenant |= shape.Lossy
 	} else {
+		killpoint.At("topic/aimed")
 		s.seat.Tenant.Store(tenant) // J1
 		killpoint.At("topic/seated")
 		t.box.Joins.Add(1) // J2

@@ -1,0 +1,50 @@
+package topic
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+)
+
+// This file is a topic whose room has been cut up.
+
+func TestLargeWaiterDoesNotStarveBesideLossyHandlers(t *testing.T) {
+	s := newScene(t, usual)
+	for i := range 3 {
+		c := s.start("lossy")
+		s.post(largest)
+		c.ask("process", fmt.Sprint(i+1, " ", largest))
+	}
+	sub := s.subscribe("ordinary")
+	s.fillUp(kilo)
+	p := s.start().block("publishers", "publish "+largest)
+	p.Stop() // so that the others are always quicker
+	for range 200 {
+		s.skip(sub, 1)
+		s.fillUp(kilo)
+	}
+	p.Continue()
+	p.Expect("ok")
+}
+
+func TestSlowFillDoesNotMakeEveryMessageGiveWay(t *testing.T) {
+	s, random := newScene(t, usual), rand.New(rand.NewPCG(1, 1))
+	s.laps()
+	body, least := spell(largest), room
+	for range 2000 {
+		end := s.filling("x*8")
+		for range random.IntN(120) {
+			size := random.IntN(1024)
+			if random.IntN(50) == 0 {
+				size = len(body)
+			}
+			require.NoError(t, s.TryPublish(body[:size]))
+			kept := s.stored.Unread(s.stored.Floor.Load(), s.stored.Total.Load()).Bytes()
+			least = min(least, kept-cost(size))
+		}
+		require.NoError(t, end(nil))
+	}
+	require.Greater(t, least, room/4)
+}
