@@ -290,3 +290,15 @@ func TestCloseOfTheSegmentRacesWithEveryCall(t *testing.T) {
 	require.Equal(t, 4, s.fillUp("x*256"))
 	require.NoError(t, s.seg.Check())
 }
+
+func TestCloseOfASegmentMakesUpForTheWakeThatItCutOff(t *testing.T) {
+	eachKind(t, func(t *testing.T, kind string) {
+		s := newScene(t, usual)
+		c, p := s.start(kind).block(kind, "receive"), s.stranger()
+		p.readers, p.skimmers = p.greeters, p.greeters // so that its wakes reach nobody
+		p.post("a")
+		s.asleep(kind, 1)
+		require.NoError(t, p.seg.Close())
+		c.Expect("1 a")
+	})
+}
