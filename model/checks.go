@@ -26,6 +26,13 @@ const (
 	noFalseUser       property = "no_false_user"
 	nothingLeaks      property = "nothing_leaks"
 	noElderOnceSealed property = "no_elder_once_sealed"
+	noOverwrite       property = "no_overwrite"
+	neverHeldUp       property = "never_held_up"
+	oneOrder          property = "one_order"
+	nothingMissed     property = "nothing_missed"
+	exactMissed       property = "exact_missed"
+	noStarving        property = "no_starving"
+	withinBudget      property = "within_budget"
 
 	// everyRunEnds is Spin's own check for cycles. A thread that looped for ever would keep the judge from running.
 	everyRunEnds property = "every_run_ends"
@@ -42,6 +49,9 @@ const (
 	txnModel
 	storeModel
 	sealModel
+	placeModel
+	evictModel
+	admitModel
 	models // how many there are
 )
 
@@ -50,6 +60,7 @@ func (m model) file() string {
 	return [models]string{
 		queueModel: "queue.pml", gateModel: "gate.pml", lineModel: "line.pml", busyModel: "busy.pml",
 		txnModel: "txn.pml", storeModel: "store.pml", sealModel: "seal.pml",
+		placeModel: "place.pml", evictModel: "evict.pml", admitModel: "admit.pml",
 	}[m]
 }
 
@@ -59,6 +70,7 @@ type check struct {
 	model    model
 	settings string
 	breaks   property // what a planted bug must violate
+	vast     bool     // it has too many states to look for cycles, so its judge must not depend on everyRunEnds
 }
 
 // The configurations of the queue. Each set of threads is a number, in which thread t has bit t.
@@ -147,7 +159,7 @@ var (
 )
 
 func allChecks() []check {
-	return []check{
+	return append([]check{
 		plainStore, mixed, twoTokens, twoWakers, wakeAll, wakeAllBeds, doorbell, waitLocked,
 		cancel, cancelFilter, cancelStop, lightMark, oldMark,
 		tickets, ticketsLight, ticketsStop, ticketsKill, ticketsQueue, stalled, unlisted,
@@ -246,7 +258,7 @@ func allChecks() []check {
 		sealTwo.plant("no-last-look", noElderOnceSealed),
 		sealTwo.plant("bar-once", noElderOnceSealed),
 		seal.plant("new-card-unbarred", noElderOnceSealed),
-	}
+	}, topicChecks()...)
 }
 
 // honest returns c with a membarrier that misses no CPU, and without the second look that could hide a lost wake-up.
@@ -261,6 +273,9 @@ func (c check) plant(bug string, breaks property) check {
 	macro = "BUG_" + strings.ToUpper(strings.ReplaceAll(macro, "-", "_"))
 	return check{name: "bug/" + bug, model: c.model, settings: c.settings + " " + macro, breaks: breaks}
 }
+
+// seeksCycles says whether to check everyRunEnds, which makes a search take four times as long.
+func (c check) seeksCycles() bool { return c.breaks == "" && !c.vast || c.breaks == everyRunEnds }
 
 // judge says whether o is what c should find.
 func (c check) judge(o outcome) (verdict string, ok bool) {

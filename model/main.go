@@ -1,5 +1,5 @@
-// Command model checks Promela models of the wait queue, its lock, RWMutex, Semaphore and the ending of objects with Spin. It
-// searches every state of several small configurations, and then plants bugs, each of which must be caught.
+// Command model checks Promela models of the wait queue, its lock, RWMutex, Semaphore, the ending of objects and topics
+// with Spin. It searches every state of several small configurations, and then plants bugs, each of which must be caught.
 //
 //	go run ./model [-run REGEXP] [-trace]
 //

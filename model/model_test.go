@@ -45,6 +45,20 @@ func TestSettingsAndBugsMatchTheModel(t *testing.T) {
 	}
 }
 
+// A judge that waits for Promela's timeout never runs beside a thread that loops.
+func TestCyclesAreSoughtWhereAJudgeNeedsThat(t *testing.T) {
+	sought := map[model]bool{}
+	for _, c := range allChecks() {
+		if c.vast {
+			assert.NotContains(t, modelText(t, c.model), "timeout", c.name)
+		}
+		if c.breaks == "" && c.seeksCycles() {
+			sought[c.model] = true
+		}
+	}
+	assert.Len(t, sought, int(models))
+}
+
 func TestOnlyAWholeSearchPasses(t *testing.T) {
 	const totals = "State-vector 108 byte, depth reached 292, errors: 0\n    71287 states, stored (71290 visited)\n"
 	o := readReport(totals)

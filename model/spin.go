@@ -70,14 +70,24 @@ func (s spinner) search(ctx context.Context, c check) outcome {
 	for setting := range strings.FieldsSeq(c.settings) {
 		preprocess = append(preprocess, "-D"+setting)
 	}
+	// As a rule, optimising the one huge function that spin writes takes far longer than it saves.
+	compile := []string{s.cc, "-O0", "-w", fmt.Sprint("-DMEMLIM=", memoryLimit), "-o", "pan", "pan.c"}
+	if c.vast {
+		compile = append(compile, "-Og")
+	}
+	// -E leaves it to the model's judge to say which threads may end blocked.
+	verify := []string{"./pan", "-E", "-n", "-w23", fmt.Sprint("-m", s.depth)}
+	if c.seeksCycles() {
+		compile, verify = append(compile, "-DNP", "-DNOFAIR"), append(verify, "-l")
+	} else {
+		compile = append(compile, "-DSAFETY")
+	}
 	var report string
 	for _, command := range [][]string{
 		append([]string{s.cc}, preprocess...),
 		{s.spin, "-Pcat", "-a", "whole.pml"},
-		// Optimising the one huge function that spin writes takes far longer than it saves.
-		{s.cc, "-O0", "-w", "-DNP", "-DNOFAIR", fmt.Sprint("-DMEMLIM=", memoryLimit), "-o", "pan", "pan.c"},
-		// -l looks for cycles. -E leaves it to the model's judge to say which threads may end blocked.
-		{"./pan", "-l", "-E", "-n", "-w23", fmt.Sprint("-m", s.depth)},
+		compile,
+		verify,
 	} {
 		if report, err = folder.run(ctx, command...); err != nil {
 			return outcome{err: err}
