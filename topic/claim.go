@@ -12,6 +12,7 @@ import (
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/shape"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // claim is one call's way to room for a message, and then that room.
@@ -189,30 +190,27 @@ type turn struct {
 	key  turnKey
 }
 
+// turnKey holds a value while the turn is free.
 type turnKey chan struct{}
 
 func (t *turn) take(ctx context.Context) (turnKey, error) {
 	if clock.Bubbled() { // it could neither share a channel nor time out on one
 		return nil, nil
 	}
-	t.once.Do(func() { t.key = make(turnKey, 1) })
-	select {
-	case t.key <- struct{}{}:
-		return t.key, nil
-	default: // Done may allocate
+	t.once.Do(func() {
+		t.key = make(turnKey, 1)
+		t.key <- struct{}{}
+	})
+	if err := sleep.Until(ctx).Receive(t.key); err != nil {
+		return nil, err
 	}
-	select {
-	case t.key <- struct{}{}:
-		return t.key, nil
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
+	return t.key, nil
 }
 
 // give may be repeated.
 func (k *turnKey) give() {
 	if *k != nil {
-		<-*k
+		*k <- struct{}{}
 		*k = nil
 	}
 }

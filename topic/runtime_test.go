@@ -114,37 +114,34 @@ func TestNoAllocationInAWaitThatEndsWithoutSleep(t *testing.T) {
 	})
 }
 
-const sleepsEach = 10
+const sleepsEach = 16
 
-// accountant compares the allocations of calls that sleep with those of a bare Wait that a context can end, as Close can end theirs.
+// accountant counts the allocations of calls that sleep, once their context has become a regular.
 var accountant = testproc.NewRole("accountant", func(c *testproc.Child) {
 	p, queue, calls := join(c, c.Args[0], Config{}), c.Args[1], tally{}
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
-	greeters := p.queues["greeters"]
-	bare := testing.AllocsPerRun(sleepsEach-1, func() {
-		before := p.stored.Joins.Load()
-		calls.want(nil, greeters.Wait(ctx, func() bool { return p.stored.Joins.Load() > before }, waitq.WatchExits()))
-	})
 	sub, err := p.Subscribe(kinds[queue])
 	require.NoError(c, err)
 	for _, call := range waitingCalls(p, sub, queue) {
-		require.LessOrEqual(c, testing.AllocsPerRun(sleepsEach-1, func() { calls.want(nil, call(context.Background())) }), bare)
+		for _, ctx := range []context.Context{context.Background(), ctx} {
+			sleep := func() { calls.want(nil, call(ctx)) }
+			for range sleepsEach / 2 {
+				sleep()
+			}
+			require.Zero(c, testing.AllocsPerRun(sleepsEach/2-1, sleep))
+		}
 	}
 	require.Zero(c, calls.wrong)
 })
 
-func TestCallThatSleepsAllocatesOnlyWhatAnySleepDoes(t *testing.T) {
+func TestNoAllocationInALoopThatSleeps(t *testing.T) {
 	eachWaitingQueue(t, func(t *testing.T, queue string) {
 		s := newScene(t, usual)
 		sub := s.subscribe("ordinary")
 		s.fillUp(kilo)
 		p := accountant.Start(t, s.path, queue)
-		for range sleepsEach {
-			s.asleep("greeters", 1)
-			require.NoError(t, s.subscribe("ordinary").Close())
-		}
-		for range 2 * sleepsEach {
+		for range 4 * sleepsEach {
 			s.asleep(queue, 1)
 			if s.skip(sub, 1); queue != "publishers" {
 				s.post(kilo)

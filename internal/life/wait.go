@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"sync"
+
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // Wait calls wait with a context that ends with ctx, and when the state is no longer Open. Unlike a wake, that reaches a
@@ -33,7 +35,7 @@ func within(ctx, span context.Context, wait func(context.Context) error) error {
 
 var eithers = sync.Pool{New: func() any { return new(either) }}
 
-// either is a context that ends with either of two. Only a wait that sleeps asks for Done, so no other pays for joining them.
+// either is a context that ends with either of two. It is a [sleep.Pair], so a wait seldom asks for Done, which has to join them.
 type either struct {
 	context.Context // the caller's
 	span            context.Context
@@ -43,12 +45,16 @@ type either struct {
 	unhook func() bool
 }
 
+var _ sleep.Pair = (*either)(nil)
+
 func (e *either) Err() error {
 	if err := e.Context.Err(); err != nil {
 		return err
 	}
 	return e.span.Err()
 }
+
+func (e *either) Both() (a, b context.Context) { return e.Context, e.span }
 
 func (e *either) Done() <-chan struct{} { return e.join().Done() }
 

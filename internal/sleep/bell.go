@@ -108,6 +108,7 @@ func (e *Entries) blockAt(n int) (b *ownBlock, more bool) {
 
 // Interrupt makes every sleeper of this peer, and its bell, look at Err, which has just turned.
 func (e *Entries) Interrupt() {
+	defer e.beds.hooks.close()
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	for b := e.busy; b != nil; b = b.next {

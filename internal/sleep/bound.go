@@ -63,10 +63,13 @@ func (b Bound) Receive(ch <-chan struct{}) error {
 		defer t.Stop()
 		expired = t.C
 	}
+	first, second := parts(b.Ctx)
 	select {
 	case <-ch:
 		return nil
-	case <-b.Ctx.Done():
+	case <-first.Done():
+		return b.Ctx.Err()
+	case <-second.Done():
 		return b.Ctx.Err()
 	case <-expired:
 		return context.DeadlineExceeded

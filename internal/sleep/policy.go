@@ -163,6 +163,7 @@ func (p *Pace) rivals() int {
 type beds struct {
 	threads, parked atomic.Int32
 	answer          func() // sees that somebody answers the bell
+	hooks           hooks
 }
 
 // takeThread says whether one may sleep in the kernel. That is the quickest way to be woken, but costs a thread's wake-up

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 
 	"github.com/waitq/waitq/internal/arena"
+	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/futex"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
@@ -70,9 +71,9 @@ func (s *Sleeper) OnThread(ctx context.Context, sleep func()) bool {
 		return false
 	}
 	defer s.beds.threads.Add(-1)
-	if ctx.Done() != nil {
-		defer context.AfterFunc(ctx, s.stir)()
-	}
+	first, second := parts(ctx)
+	defer s.hook(first)()
+	defer s.hook(second)()
 	s.view.Sleepers.RLock()
 	defer s.view.Sleepers.RUnlock()
 	s.inKernel.Store(true)
@@ -80,6 +81,20 @@ func (s *Sleeper) OnThread(ctx context.Context, sleep func()) bool {
 	s.inKernel.Store(false)
 	s.getUp()
 	return true
+}
+
+// hook has the end of ctx stir s, which has taken a thread, at least until unhook is called.
+func (s *Sleeper) hook(ctx context.Context) (unhook func() bool) {
+	done, none := ctx.Done(), func() bool { return false }
+	if done == nil {
+		return none
+	}
+	if !clock.Bubbled() { // where several have threads, and a goroutine must not outlast the test
+		if s.beds.hooks.sleeper.Store(s); s.beds.hooks.watches(done) {
+			return none
+		}
+	}
+	return context.AfterFunc(ctx, s.stir)
 }
 
 // stir gets the sleeper's thread out of the kernel, to look at its bound. It has to change the word,
