@@ -171,6 +171,8 @@ func (t *Topic) claim(ctx context.Context, c *claim, size int) error {
 	if result == granted {
 		if c.favoured { // another is now the oldest
 			t.wakePublishers()
+		} else { // it wants the spare pages no more
+			t.easeCramp()
 		}
 		return nil
 	}

@@ -17,6 +17,19 @@ type Bound struct {
 	Stubborn bool // damage does not end it, only Close
 }
 
+// Pair is a context that ends with either of two. A sleep watches both, since joining them would allocate.
+type Pair interface {
+	Both() (a, b context.Context)
+}
+
+// parts returns the contexts whose end ends ctx.
+func parts(ctx context.Context) (a, b context.Context) {
+	if p, ok := ctx.(Pair); ok {
+		return p.Both()
+	}
+	return ctx, context.Background()
+}
+
 // Until returns the bound that ends with ctx.
 func Until(ctx context.Context) Bound { return Bound{Ctx: ctx, Deadline: clock.Never} }
 

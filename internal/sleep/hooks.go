@@ -1,34 +1,18 @@
 package sleep
 
-import (
-	"context"
-	"sync"
-	"sync/atomic"
-)
-
-// Pair is a context that ends with either of two. A sleep watches both, since joining them would allocate.
-type Pair interface {
-	Both() (a, b context.Context)
-}
-
-// parts returns the contexts whose end ends ctx.
-func parts(ctx context.Context) (a, b context.Context) {
-	if p, ok := ctx.(Pair); ok {
-		return p.Both()
-	}
-	return ctx, context.Background()
-}
+import "sync"
 
 // hooks lets a loop sleep in the kernel without allocating, which context.AfterFunc does each time. A context that
 // keeps coming back gets a goroutine, which stirs whoever has the peer's thread when that ends. It
 // holds only the Done channel, since a caller may reuse the context itself.
 type hooks struct {
-	sleeper atomic.Pointer[Sleeper]
-
-	mu     sync.Mutex // guards the rest
-	recent [8]hook    // the latest first
-	closed bool
+	mu      sync.Mutex // guards the rest
+	sleeper stirrer
+	recent  [8]hook // the latest first
+	closed  bool
 }
+
+type stirrer interface{ stir() }
 
 // regular is how many sleeps show that a context is not just one request's.
 const regular = 4
@@ -46,12 +30,13 @@ func (h hook) end() {
 }
 
 // watches notes a sleep under a context, and says whether a goroutine is watching that. Only the holder of the thread may call it.
-func (h *hooks) watches(done <-chan struct{}) bool {
+func (h *hooks) watches(s stirrer, done <-chan struct{}) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.closed {
 		return false
 	}
+	h.sleeper = s
 	i := 0
 	for i < len(h.recent)-1 && h.recent[i].done != done {
 		i++
@@ -74,7 +59,10 @@ func (h *hooks) watches(done <-chan struct{}) bool {
 func (h *hooks) watch(done, stop <-chan struct{}) {
 	select {
 	case <-done:
-		h.sleeper.Load().stir()
+		h.mu.Lock()
+		s := h.sleeper
+		h.mu.Unlock()
+		s.stir()
 	case <-stop:
 	}
 }

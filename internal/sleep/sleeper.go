@@ -89,10 +89,9 @@ func (s *Sleeper) hook(ctx context.Context) (unhook func() bool) {
 	if done == nil {
 		return none
 	}
-	if !clock.Bubbled() { // where several have threads, and a goroutine must not outlast the test
-		if s.beds.hooks.sleeper.Store(s); s.beds.hooks.watches(done) {
-			return none
-		}
+	// In a bubble several have threads, and a goroutine must not outlast the test.
+	if !clock.Bubbled() && s.beds.hooks.watches(s, done) {
+		return none
 	}
 	return context.AfterFunc(ctx, s.stir)
 }
