@@ -64,6 +64,10 @@ func publishBefore(n, size int, work traffic, opts []topic.Option) workload {
 	}
 }
 
+// readTime is what an audience of any size spends on a message, and is enough for the largest. Left to finish
+// sooner, a small one would be flattered: the longer a lap takes, the less of the topic stays in the host's cache.
+const readTime = 16 * time.Microsecond
+
 // audience makes n subscribers, which read one after another.
 func audience(j *job, t *topic.Topic, n int, opts []topic.Option) stretch {
 	all := make([]stretch, n)
@@ -71,8 +75,12 @@ func audience(j *job, t *topic.Topic, n int, opts []topic.Option) stretch {
 		all[i] = subscriber(j, must(t.Subscribe(opts...)), seqOnly, nil)
 	}
 	return func(from, to uint64) {
+		until := clock.Now().Add(time.Duration(to-from+1) * readTime)
 		for _, read := range all {
 			read(from, to)
+		}
+		for clock.Now() < until {
+			asm.Pause()
 		}
 	}
 }
