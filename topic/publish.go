@@ -118,6 +118,7 @@ func (t *Topic) commit(c *claim) error {
 		if t.box.Cell(seq).CompareAndSwap(last, t.box.Naming(seq, at)) {
 			killpoint.At("topic/published")
 			t.box.End.Put(seq + 1)
+			t.fetchAhead(seq, at, c.cost)
 			break
 		}
 	}

@@ -102,6 +102,7 @@ func (s *Subscriber) await(ctx context.Context, d *delivery) error {
 	if ok || failure != nil {
 		return failure
 	}
+	s.standBack()
 	state, err := s.life.Wait(ctx, func(ctx context.Context) error {
 		return s.queue.Wait(ctx, func() bool {
 			ok, failure = s.take(d)

@@ -11,6 +11,7 @@ import (
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/shape"
+	"github.com/waitq/waitq/internal/sleep"
 )
 
 // An Option changes what [Topic.Subscribe] makes. The zero value does nothing.
@@ -23,12 +24,13 @@ func Lossy() Option { return Option{lossy: true} }
 
 // Subscriber gets a topic's messages, each once and in order. It is safe for concurrent use: each call takes the next message.
 type Subscriber struct {
-	topic   *Topic
-	lossy   bool
-	queue   *waitq.Queue
-	life    life.Life
-	calls   life.Calls
-	lastPin recent
+	topic      *Topic
+	lossy      bool
+	queue      *waitq.Queue
+	life       life.Life
+	calls      life.Calls
+	lastPin    recent
+	headStarts sleep.Habit
 
 	mu    sync.Mutex                // guards the rest
 	seat  *shape.Record[shape.Seat] // nil once it has been given up
