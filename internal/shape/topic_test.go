@@ -71,8 +71,8 @@ func TestLogsEndIsFoundHoweverFarTheHintLags(t *testing.T) {
 				require.Equal(t, topic.Cell(want).Load(), entry)
 			}
 		}
-		_, published, err := topic.Read(want)
-		require.True(t, !published && err == nil, want)
+		_, finding := topic.Find(want)
+		require.Equal(t, Unpublished, finding, want)
 		topic.Cell(want).Put(topic.Naming(want, 0))
 	}
 }
@@ -92,9 +92,11 @@ func TestLetterNeverLeavesTheArena(t *testing.T) {
 		if topic.Cell(1).Put(topic.Naming(1, at)); at+Cost(0) <= topic.ArenaSize {
 			topic.Envelope(at).Length = length
 		}
-		_, published, err := topic.Read(1)
-		require.Equal(t, err == nil, published)
-		return err
+		letter, finding := topic.Find(1)
+		if require.NotEqual(t, Unpublished, finding); finding == Unsound {
+			return topic.Damage(1, letter)
+		}
+		return nil
 	}
 	end := topic.ArenaSize
 	for _, err := range []error{read(0, 250), read(end-2, 0), read(end-3, 8), read(end-Cost(250), 250)} {
