@@ -6,6 +6,7 @@ import (
 	"log"
 	"os"
 	"os/exec"
+	"slices"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -21,7 +22,7 @@ func measureOurs(t *testing.T, p programs, others ...side) string {
 	log.SetOutput(&logged)
 	p.self = must(os.Executable())
 	r := topicRows()[0]
-	r.ops, r.sides = 10, append(others, r.sides[0])
+	r.ops, r.sides = 10, slices.Concat(others, r.sides[:1])
 	got, err := p.measureRow(t.Context(), r, 1, io.Discard)
 	require.NoError(t, err)
 	assert.Len(t, got, 1)

@@ -130,8 +130,8 @@ func exchange(j *job, size int) func() {
 	in, out := must(openTopic(s, directions[1-j.index]).Subscribe()), openTopic(s, directions[j.index])
 	check(out.WaitSubscribers(j.ctx, 1))
 	var seq uint64
-	fill := func(body []byte) error { putWord(body, seqOffset, seq); return nil }
-	handle := func(m topic.Message) error { expectSeq(m.Body, seq); return nil }
+	fill := func(body []byte) error { putWord(body, seqOffset, seq); return nil } //nolint:unparam // Compose's type
+	handle := func(m topic.Message) error { expectSeq(m.Body, seq); return nil }  //nolint:unparam // Process's type
 	return func() {
 		if seq++; j.index == 1 {
 			check(in.Process(j.ctx, handle))

@@ -4,15 +4,12 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
-	"sync"
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/asm"
-	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/shape"
-	"github.com/waitq/waitq/internal/sleep"
 )
 
 // claim is one call's way to room for a message, and then that room.
@@ -152,16 +149,16 @@ func (t *Topic) claim(ctx context.Context, c *claim, size int) error {
 	}
 	result, failure := behind, error(nil)
 	state, err := t.life.Wait(ctx, func(ctx context.Context) error {
-		key, err := t.turn.take(ctx)
+		token, err := t.turn.take(ctx)
 		if err != nil {
 			return err
 		}
-		defer key.give()
+		defer func() { token.give() }()
 		c.since = shape.Now()
 		return t.publishers.Wait(ctx, func() bool {
 			c.queued = t.publishers.Active() // or else this is still spinning
 			if result, failure = t.try(c); result == cramped && c.queued {
-				key.give() // a hold can last for ever, and a smaller message may fit meanwhile
+				token = t.turn.stepAside(token)
 				t.askForEase()
 				result, failure = t.try(c)
 			}
@@ -183,38 +180,6 @@ func (t *Topic) claim(ctx context.Context, c *claim, size int) error {
 		return t.errClosed()
 	}
 	return err
-}
-
-// turn lets one of a handle's calls wait for a subscriber at a time, oldest first. So room that
-// comes free wakes one for each handle, and a stopped process has little kept for it.
-type turn struct {
-	once sync.Once
-	key  turnKey
-}
-
-// turnKey holds a value while the turn is free.
-type turnKey chan struct{}
-
-func (t *turn) take(ctx context.Context) (turnKey, error) {
-	if clock.Bubbled() { // it could neither share a channel nor time out on one
-		return nil, nil
-	}
-	t.once.Do(func() {
-		t.key = make(turnKey, 1)
-		t.key <- struct{}{}
-	})
-	if err := sleep.Until(ctx).Receive(t.key); err != nil {
-		return nil, err
-	}
-	return t.key, nil
-}
-
-// give may be repeated.
-func (k *turnKey) give() {
-	if *k != nil {
-		*k <- struct{}{}
-		*k = nil
-	}
 }
 
 // settleDeaths is for a call that is about to fail. A peer in its way may have died, though nobody has heard of it yet.

@@ -113,7 +113,7 @@ func (v *survey) place(c *claim) verdict {
 	return cramped
 }
 
-// spareIsWanted keeps the spare pages for a larger claim that has waited longer, since pins may have left it no others.
+// spareIsWanted keeps the spare pages for claims that have waited longer and want more, since pins may have left them no others.
 func (v *survey) spareIsWanted(c *claim) bool {
 	return v.promised(c).wantedEarlier > c.cost && !v.allPassed(v.next)
 }

@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/waitq/waitq/internal/shape"
 )
 
 // This file is a topic whose room has been cut up.
@@ -47,4 +49,24 @@ func TestSlowFillDoesNotMakeEveryMessageGiveWay(t *testing.T) {
 		require.NoError(t, end(nil))
 	}
 	require.Greater(t, least, room/4)
+}
+
+func TestCrampedCallsOfOneHandleLeaveRecordsForOtherPeers(t *testing.T) {
+	s := newScene(t, usual)
+	var ends []func(error) error
+	for range 6 {
+		ends = append(ends, s.filling(largest))
+	}
+	var results []func() error
+	for range shape.Slots {
+		results = append(results, s.meanwhile(func() error { return s.Publish(s.ctx, spell(largest)) }))
+	}
+	s.asleep("publishers", mostAside+1)
+	s.start("try x")
+	for _, end := range ends {
+		require.NoError(t, end(nil))
+	}
+	for _, result := range results {
+		require.NoError(t, result())
+	}
 }

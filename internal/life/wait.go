@@ -54,7 +54,7 @@ func (e *either) Err() error {
 	return e.span.Err()
 }
 
-func (e *either) Both() (a, b context.Context) { return e.Context, e.span }
+func (e *either) Parts() sleep.Parts { return sleep.Parts{e.Context, e.span} }
 
 func (e *either) Done() <-chan struct{} { return e.join().Done() }
 

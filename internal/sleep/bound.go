@@ -1,6 +1,7 @@
 package sleep
 
 import (
+	"cmp"
 	"context"
 	"runtime"
 	"time"
@@ -19,13 +20,17 @@ type Bound struct {
 
 // Pair is a context that ends with either of two. A sleep watches both, since joining them would allocate.
 type Pair interface {
-	Both() (a, b context.Context)
+	Parts() Parts
 }
+
+// Parts is a type of our own, so that no caller's context is a Pair by chance.
+type Parts [2]context.Context
 
 // parts returns the contexts whose end ends ctx.
 func parts(ctx context.Context) (a, b context.Context) {
 	if p, ok := ctx.(Pair); ok {
-		return p.Both()
+		both := p.Parts()
+		return both[0], both[1]
 	}
 	return ctx, context.Background()
 }
@@ -81,12 +86,11 @@ func (b Bound) Receive(ch <-chan struct{}) error {
 	case <-ch:
 		return nil
 	case <-first.Done():
-		return b.Ctx.Err()
 	case <-second.Done():
-		return b.Ctx.Err()
 	case <-expired:
 		return context.DeadlineExceeded
 	}
+	return cmp.Or(b.Ctx.Err(), context.Canceled) // even a faulty context must not pass for a value
 }
 
 // spin keeps the CPU for up to d, and says whether done returned true.
