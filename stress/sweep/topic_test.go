@@ -188,7 +188,7 @@ var _ = registerTopic(scenario{
 		g.publish(byVictim, 1)
 		liftFirst := holdRoom(s, g, 1)
 		g.publish(byVictim, 1)
-		liftRest := holdRoom(s, g, 3) // the last begins a lap, over the first message
+		liftRest := holdRoom(s, g, 4) // the third has the spare pages, and the last begins a lap, over the first message
 		s.resume()
 		s.letGo()
 		s.finish()
