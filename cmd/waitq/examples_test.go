@@ -36,6 +36,9 @@ func TestExamplesGiveTheSameResultTwice(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			require.Contains(t, example, "waitq ")
+			if parts := regexp.MustCompile(` &\s`).Split(example, -1); len(parts) > 1 {
+				require.Regexp(t, `(?m)(^|; )wait$`, parts[len(parts)-1], "a job in the background may outlast the script, and print too late")
+			}
 			d := newDesk(t)
 			d.ok("touch a.png b.png a.wav b.wav; mkdir cache data; echo index > cache/index")
 			for _, program := range regexp.MustCompile(`\./[a-z-]+|flac|optipng|curl`).FindAllString(example, -1) {

@@ -32,7 +32,7 @@ func waitCommand() *cli.Command {
 		Use:     "wait SEG NAME [flags]",
 		Short:   "Wait for a completion",
 		Long:    `Wait for a Completion. Each "waitq complete", earlier or later, lets one wait through.`,
-		Example: "  (./prepare && waitq complete app prepared) & waitq wait app prepared --timeout 30 && ./client",
+		Example: "  (./prepare && waitq complete app prepared) & waitq wait app prepared --timeout 30 && ./client; wait",
 		Args:    onlyObject,
 		Suggest: suggestObject(shape.KindCompletion),
 	}
@@ -74,7 +74,7 @@ func completeCommand() *cli.Command {
 		Use:   "complete SEG NAME [--all|--reset] [flags]",
 		Short: "Let one wait through, or all",
 		Long:  `Complete a Completion, which lets one "waitq wait" through, now or later.`,
-		Example: `  ./work && waitq complete app job-done & waitq wait app job-done
+		Example: `  ./work && waitq complete app job-done & waitq wait app job-done; wait
   waitq complete app ready --reset; ./start-server && waitq complete app ready --all`,
 		Args:    onlyObject,
 		Suggest: suggestObject(shape.KindCompletion),
