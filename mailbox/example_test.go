@@ -79,37 +79,3 @@ func ExampleMailbox_Process() {
 	// flaky, attempt 2
 	// mailbox: stopped
 }
-
-// A fault that is not the message's leaves its count of attempts as it was.
-func ExampleMailbox_Deliver() {
-	seg, err := waitq.Anonymous()
-	if err != nil {
-		log.Fatal(err)
-	}
-	defer seg.Close()
-	box, err := mailbox.Open(seg, "orders", mailbox.Config{})
-	if err != nil {
-		log.Panic(err)
-	}
-	if err := box.TrySend([]byte("order 17")); err != nil {
-		log.Print(err)
-	}
-
-	errDown, errRefused := errors.New("the database is down"), errors.New("the database refused it")
-	for _, result := range []error{errDown, errDown, errRefused, nil} {
-		err := box.Deliver(context.Background(), func(d mailbox.Delivery) error {
-			fmt.Printf("%s, attempt %d: ", d.Body, d.Attempt)
-			d.Blame(true) // in case it crashes this process
-			if errors.Is(result, errDown) {
-				d.Blame(false)
-			}
-			return result
-		})
-		fmt.Println(err)
-	}
-	// Output:
-	// order 17, attempt 1: the database is down
-	// order 17, attempt 1: the database is down
-	// order 17, attempt 1: the database refused it
-	// order 17, attempt 2: <nil>
-}

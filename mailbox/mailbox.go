@@ -80,7 +80,7 @@ func (c Config) differences(want Config) string {
 type Message struct {
 	Body    []byte
 	From    waitq.PeerID // the sender, which may have gone
-	Attempt int          // 1, and one more for each handler that has failed on it; see also [Delivery.Blame]
+	Attempt int          // 1, and one more for each handler that has failed on it
 }
 
 // Mailbox is one peer's handle on a mailbox. It is safe for concurrent use.

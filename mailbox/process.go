@@ -5,7 +5,7 @@ import (
 	"context"
 
 	"github.com/waitq/waitq/internal/clock"
-	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/delivery"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -22,37 +22,14 @@ func (m *Mailbox) Process(ctx context.Context, handle func(Message) error) error
 	return m.deliver(ctx, handle, nil)
 }
 
-// Delivery is a message in the hands of a handler of [Mailbox.Deliver]. It is valid only until that returns.
-type Delivery struct {
-	Message
-	slot *shape.Slot
-}
-
-// Blame says whether this delivery counts as an attempt, if the handler now fails, panics or is killed. At first it does not.
-// It does nothing for a Delivery that came from no mailbox, as in a test of a handler.
-func (d Delivery) Blame(counts bool) {
-	if d.slot == nil {
-		return
+func init() {
+	delivery.Process = func(ctx context.Context, box interface{ Stop() }, handle func(delivery.Delivery) error) error {
+		return box.(*Mailbox).deliver(ctx, nil, handle)
 	}
-	attempts := d.Attempt - 1
-	if counts {
-		attempts++
-	}
-	d.slot.Attempts = uint64(attempts)
-	killpoint.At("mailbox/attempted")
-}
-
-// Deliver is [Mailbox.Process] for a handler that can fail for reasons that are not the message's, such as a
-// database that is down. A message that goes back has its Attempt raised only if [Delivery.Blame] says so.
-func (m *Mailbox) Deliver(ctx context.Context, handle func(Delivery) error) error {
-	if handle == nil {
-		m.obj.Misuse("Deliver with a nil handler")
-	}
-	return m.deliver(ctx, nil, handle)
 }
 
 // deliver has one of two handlers. To wrap the first in the second would cost Process a call.
-func (m *Mailbox) deliver(ctx context.Context, process func(Message) error, judge func(Delivery) error) (err error) {
+func (m *Mailbox) deliver(ctx context.Context, process func(Message) error, judge func(delivery.Delivery) error) (err error) {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -88,7 +65,7 @@ func (m *Mailbox) deliver(ctx context.Context, process func(Message) error, judg
 			_, _ = m.enqueue(s, shape.Returned) // if this fails, it is returned when this peer has gone
 		}
 	}()
-	d := Delivery{Message{Body: body, From: s.From, Attempt: int(s.Attempts) + 1}, s.Slot}
+	d := delivery.Of(s.Slot, body)
 	if err := m.obj.Err(); err != nil {
 		return err
 	}
@@ -96,7 +73,7 @@ func (m *Mailbox) deliver(ctx context.Context, process func(Message) error, judg
 	aside = true
 	if process != nil {
 		d.Blame(true)
-		err = process(d.Message)
+		err = process(Message{Body: d.Body, From: d.From, Attempt: d.Attempt})
 	} else {
 		err = judge(d)
 	}

@@ -9,12 +9,13 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/delivery"
 	"github.com/waitq/waitq/internal/testproc"
 )
 
 // judge takes a message, calls Blame with each of its arguments, and keeps the message.
 var judge = testproc.NewRole("judge", func(c *testproc.Child) {
-	require.NoError(c, join(c, c.Args[0], Config{}).Deliver(context.Background(), func(d Delivery) error {
+	require.NoError(c, delivery.Process(context.Background(), join(c, c.Args[0], Config{}), func(d delivery.Delivery) error {
 		for _, arg := range c.Args[1:] {
 			d.Blame(arg == "true")
 		}
@@ -30,7 +31,7 @@ func TestDeliveryCountsOnlyWhileItIsBlamed(t *testing.T) {
 		blames []bool
 		want   string
 	}{{nil, "a#2"}, {[]bool{false}, "a#2"}, {[]bool{true}, "a#3"}, {[]bool{true, true}, "a#3"}, {[]bool{true, false}, "a#2"}} {
-		blame := func(d Delivery) {
+		blame := func(d delivery.Delivery) {
 			for _, counts := range c.blames {
 				d.Blame(counts)
 			}
@@ -38,10 +39,12 @@ func TestDeliveryCountsOnlyWhileItIsBlamed(t *testing.T) {
 		s := newScene(t, Config{Capacity: 2})
 		for _, fail := range []func(){
 			func() {
-				require.ErrorIs(t, s.Deliver(s.ctx, func(d Delivery) error { blame(d); return errHandler }), errHandler)
+				require.ErrorIs(t, delivery.Process(s.ctx, s.Mailbox, func(d delivery.Delivery) error { blame(d); return errHandler }), errHandler)
 			},
 			func() {
-				require.Panics(t, func() { _ = s.Deliver(s.ctx, func(d Delivery) error { blame(d); panic(errHandler) }) })
+				require.Panics(t, func() {
+					_ = delivery.Process(s.ctx, s.Mailbox, func(d delivery.Delivery) error { blame(d); panic(errHandler) })
+				})
 			},
 			func() {
 				args := []string{s.path}
@@ -62,19 +65,14 @@ func TestDeliveryCountsOnlyWhileItIsBlamed(t *testing.T) {
 	}
 }
 
-func TestHandlerCanBeGivenADeliveryFromNoMailbox(t *testing.T) {
-	assert.NotPanics(t, func() { Delivery{Message: Message{Attempt: 1}}.Blame(true) })
-}
-
-func TestDeliverFinishesAMessageAndAllocatesNothing(t *testing.T) {
+func TestDeliveryFinishesAMessageAndAllocatesNothing(t *testing.T) {
 	s := newScene(t, Config{Capacity: 2})
 	assert.Zero(t, testing.AllocsPerRun(100, func() {
-		if s.TrySend(nil) != nil || s.Deliver(s.ctx, func(d Delivery) error { d.Blame(true); return nil }) != nil {
+		if s.TrySend(nil) != nil || delivery.Process(s.ctx, s.Mailbox, func(d delivery.Delivery) error { d.Blame(true); return nil }) != nil {
 			t.Fail()
 		}
 	}))
 	s.requireWhole()
-	assert.Panics(t, func() { _ = s.Deliver(s.ctx, nil) })
 	require.NoError(t, s.Close())
-	assert.ErrorIs(t, s.Deliver(s.ctx, func(Delivery) error { return nil }), waitq.ErrClosed)
+	assert.ErrorIs(t, delivery.Process(s.ctx, s.Mailbox, func(delivery.Delivery) error { return nil }), waitq.ErrClosed)
 }

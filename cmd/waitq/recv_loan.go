@@ -6,12 +6,13 @@ import (
 	"sync"
 	"time"
 
+	"github.com/waitq/waitq/internal/delivery"
 	"github.com/waitq/waitq/mailbox"
 )
 
 // loan is a message in hand. It is still the mailbox's, which takes it back if this process dies.
 type loan struct {
-	mailbox.Delivery
+	delivery.Delivery
 	verdict, result chan error
 }
 
@@ -19,7 +20,7 @@ type loan struct {
 func borrow(ctx context.Context, box *mailbox.Mailbox) (*loan, error) {
 	l := &loan{verdict: make(chan error), result: make(chan error)}
 	go func() {
-		l.result <- box.Deliver(ctx, func(d mailbox.Delivery) error {
+		l.result <- delivery.Process(ctx, box, func(d delivery.Delivery) error {
 			l.Delivery = d
 			l.result <- nil
 			return <-l.verdict
