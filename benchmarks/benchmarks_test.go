@@ -66,13 +66,14 @@ func TestEveryTargetNamesItsSides(t *testing.T) {
 	}
 }
 
-func TestVerdicts(t *testing.T) {
-	times := func(values ...float64) (samples []sample) {
-		for _, v := range values {
-			samples = append(samples, sample{metrics: map[unit]float64{wallTime: v}})
-		}
-		return samples
+func times(values ...float64) (samples []sample) {
+	for _, v := range values {
+		samples = append(samples, sample{metrics: map[unit]float64{wallTime: v}})
 	}
+	return samples
+}
+
+func TestVerdicts(t *testing.T) {
 	got := results{ours: times(10, 900, 20), oursWithCancel: times(45), "other": times(40, 1, 50)}
 	r := row{name: "Row", targets: []target{{beside: "other", must: 1, aim: 0.5}, {beside: "absent", must: 1}}}
 	verdicts := judge(r, got)
@@ -81,7 +82,6 @@ func TestVerdicts(t *testing.T) {
 	assert.Equal(t, "MISSED", verdicts[1].outcome())
 	assert.NoError(t, summarize(t.Output(), verdicts[:1]))
 	assert.Error(t, summarize(t.Output(), verdicts))
-	assert.Contains(t, string(chart(verdicts)), ">0.5×<")
 }
 
 func TestQuantiles(t *testing.T) {

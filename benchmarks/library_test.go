@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"io"
 	"log"
 	"os"
 	"os/exec"
@@ -23,7 +22,7 @@ func measureOurs(t *testing.T, p programs, others ...side) string {
 	p.self = must(os.Executable())
 	r := topicRows()[0]
 	r.ops, r.sides = 10, slices.Concat(others, r.sides[:1])
-	got, err := p.measureRow(t.Context(), r, 1, io.Discard)
+	got, err := p.measureRow(t.Context(), r, 1)
 	require.NoError(t, err)
 	assert.Len(t, got, 1)
 	assert.Len(t, got[ours], 1)

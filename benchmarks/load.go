@@ -21,8 +21,23 @@ type effort struct{ held, between int }
 // A picker returns the lock for the next operation, given a number that is zero one time in twenty.
 type picker func(draw int) locker
 
+var shortWork, middlingWork, longWork = effort{200, 1000}, effort{5000, 5000}, effort{100_000, 100_000}
+
+// A lockLoad is some processes, each with so many goroutines.
+type lockLoad struct {
+	effort
+	procs, each int
+}
+
+var lockLoads = []lockLoad{
+	{shortWork, 2, 1}, {shortWork, 8, 1}, {shortWork, 2, 16}, {middlingWork, 2, 1}, {middlingWork, 8, 1}, {middlingWork, 2, 16}, {longWork, 8, 1},
+}
+
+func (l lockLoad) rowName(lock string) string {
+	return fmt.Sprintf("Load/of=%s/work=%d-%d/procs=%dx%d", lock, l.held, l.between, l.procs, l.each)
+}
+
 func loadedLockRows() (rows []row) {
-	short, middling, long := effort{200, 1000}, effort{5000, 5000}, effort{100_000, 100_000}
 	for _, lock := range []struct {
 		name, peer string
 		open       func(*waitq.Segment) picker
@@ -31,13 +46,10 @@ func loadedLockRows() (rows []row) {
 		{"RWMutex", "pthread_rwlock", mostlyRead},
 		{"Semaphore", "sem_t", func(s *waitq.Segment) picker { return always(permit{must(shmsync.OpenSemaphore(s, "lock", 2))}) }},
 	} {
-		for _, c := range []struct {
-			effort
-			procs, each int
-		}{{short, 2, 1}, {short, 8, 1}, {short, 2, 16}, {middling, 2, 1}, {middling, 8, 1}, {middling, 2, 16}, {long, 8, 1}} {
+		for _, c := range lockLoads {
 			peer := side{name: lock.peer, peer: "loaded-" + lock.peer, procs: c.procs * c.each}
 			rows = append(rows, row{
-				name:  fmt.Sprintf("Load/of=%s/work=%d-%d/procs=%dx%d", lock.name, c.held, c.between, c.procs, c.each),
+				name:  c.rowName(lock.name),
 				procs: c.procs, length: loadLength, sides: append(alone(underLoad(lock.open, c.effort, c.each)), peer),
 				targets: ratios(peer.name, limits{wallTime: {1.1, 0.8}, p50Time: {}, p99Time: {1.5, 1}, cpuTime: {1.25, 1}}),
 			})

@@ -3,7 +3,7 @@
 //
 // Usage:
 //
-//	go run ./benchmarks [-run REGEXP] [-count N] [-out FILE] [-chart FILE]
+//	go run ./benchmarks [-run REGEXP] [-count N] [-out FILE | -from FILE] [-table FILE] [-chart FILE]
 //
 // It exits with 1 if a "must" is missed. Run it on a machine that is otherwise idle.
 package main
@@ -13,7 +13,6 @@ import (
 	"errors"
 	"flag"
 	"fmt"
-	"io"
 	"log"
 	"maps"
 	"os"
@@ -27,9 +26,10 @@ import (
 )
 
 type options struct {
-	run        *regexp.Regexp
-	count      int
-	out, chart string
+	run          *regexp.Regexp
+	count        int
+	out, from    string
+	table, chart string
 }
 
 func main() {
@@ -44,6 +44,8 @@ func main() {
 	})
 	flag.IntVar(&o.count, "count", 6, "take `N` samples of each side")
 	flag.StringVar(&o.out, "out", "benchmarks.txt", "save the raw results in `FILE`, for benchstat")
+	flag.StringVar(&o.from, "from", "", "measure nothing, and report on the raw results in `FILE`")
+	flag.StringVar(&o.table, "table", "", "replace the first table of `FILE`, which is Markdown")
 	flag.StringVar(&o.chart, "chart", "", "draw the ratios in `FILE`, as SVG")
 	flag.Parse()
 	selected := slices.DeleteFunc(rows(), func(r row) bool { return !o.run.MatchString(r.name) })
@@ -59,7 +61,11 @@ func main() {
 		}
 		usageError("no row matches %q; the rows are:\n  %s", o.run, strings.Join(names, "\n  "))
 	}
-	check(run(o, selected))
+	if o.from == "" {
+		check(run(o, selected))
+		o.from = o.out
+	}
+	check(report(o, selected))
 }
 
 func usageError(format string, args ...any) {
@@ -88,31 +94,50 @@ func run(o options, selected []row) error {
 	if _, err := fmt.Fprintf(raw, "goos: linux\ngoarch: %s\ncpu: %s\n", runtime.GOARCH, cpuName()); err != nil {
 		return err
 	}
-	var verdicts []verdict
 	for i, r := range selected {
 		log.Printf("[%d/%d] %s", i+1, len(selected), r.name)
-		got, err := p.measureRow(ctx, r, o.count, raw)
+		got, err := p.measureRow(ctx, r, o.count)
 		if errors.Is(err, errNoQuota) {
 			log.Print("left out: ", err)
 		} else if err != nil {
 			return err
 		}
-		verdicts = append(verdicts, judge(r, got)...)
-	}
-	compare(ctx, o.out)
-	if o.chart != "" {
-		if err := os.WriteFile(o.chart, chart(verdicts), 0o644); err != nil {
-			return err
+		for _, s := range r.sides {
+			for _, one := range got[s.name] {
+				if err := save(raw, r.name, s.name, one); err != nil {
+					return err
+				}
+			}
 		}
 	}
-	return summarize(os.Stdout, verdicts)
+	return nil
+}
+
+func report(o options, selected []row) error {
+	all, err := load(o.from)
+	if err != nil {
+		return err
+	}
+	maps.DeleteFunc(all, func(row string, _ results) bool { return !o.run.MatchString(row) })
+	compare(o.from)
+	if o.table != "" {
+		err = putTable(o.table, table(all))
+	}
+	if o.chart != "" && err == nil {
+		err = os.WriteFile(o.chart, chart(all), 0o644)
+	}
+	var verdicts []verdict
+	for _, r := range selected {
+		verdicts = append(verdicts, judge(r, all[r.name])...)
+	}
+	return errors.Join(err, summarize(os.Stdout, verdicts))
 }
 
 // results holds each side's samples.
 type results map[string][]sample
 
 // measureRow interleaves the sides, so that the machine's moods fall on all alike.
-func (p programs) measureRow(ctx context.Context, r row, count int, raw io.Writer) (results, error) {
+func (p programs) measureRow(ctx context.Context, r row, count int) (results, error) {
 	got, ops := results{}, make([]int, len(r.sides)) // no operations: the side is left out
 	leaveOut := func(i int, why error) {
 		log.Printf("%s: %v", r.sides[i].name, why)
@@ -141,24 +166,17 @@ func (p programs) measureRow(ctx context.Context, r row, count int, raw io.Write
 				return nil, err
 			}
 			got[s.name] = append(got[s.name], one)
-			line := fmt.Sprintf("Benchmark%s/impl=%s\t%d", r.name, s.name, one.ops)
-			for _, u := range slices.Backward(slices.Sorted(maps.Keys(one.metrics))) {
-				line += fmt.Sprintf("\t%.6g %s", one.metrics[u], u)
-			}
-			if _, err := fmt.Fprintln(raw, line); err != nil {
-				return nil, err
-			}
 		}
 	}
 	return got, nil
 }
 
 // compare prints benchstat's table of the raw results.
-func compare(ctx context.Context, file string) {
+func compare(file string) {
 	in, err := os.Open(file)
 	if err == nil {
 		defer in.Close()
-		cmd := exec.CommandContext(ctx, "go", "tool", "benchstat", "-table", ".name", "-row", ".fullname", "-col", "/impl", "-")
+		cmd := exec.Command("go", "tool", "benchstat", "-table", ".name", "-row", ".fullname", "-col", "/impl", "-")
 		cmd.Stdin, cmd.Stdout, cmd.Stderr = in, os.Stdout, os.Stderr
 		err = cmd.Run()
 	}

@@ -17,13 +17,17 @@ type verdict struct {
 	ours, other float64
 }
 
-// median is the figure that benchstat shows.
-func median(samples []sample, u unit) float64 {
+func valuesOf(samples []sample, u unit) *benchmath.Sample {
 	var values []float64
 	for _, s := range samples {
 		values = append(values, s.metrics[u])
 	}
-	return benchmath.AssumeNothing.Summary(benchmath.NewSample(values, &benchmath.DefaultThresholds), 0.95).Center
+	return benchmath.NewSample(values, &benchmath.DefaultThresholds)
+}
+
+// median is the figure that benchstat shows.
+func median(samples []sample, u unit) float64 {
+	return benchmath.AssumeNothing.Summary(valuesOf(samples, u), 0.95).Center
 }
 
 func judge(r row, got results) (verdicts []verdict) {
@@ -70,8 +74,8 @@ func (v verdict) outcome() string {
 	return "-"
 }
 
-func (v verdict) value(x float64) string {
-	if !strings.Contains(string(v.unit), "ns") {
+func (u unit) format(x float64) string {
+	if !strings.Contains(string(u), "ns") {
 		return fmt.Sprintf("%.3g", x)
 	}
 	for _, suffix := range []string{"ns", "µs", "ms"} {
@@ -92,7 +96,7 @@ func (v verdict) limit(x float64) string {
 	case x == 0:
 		return "-"
 	case v.beside == "":
-		return relation + v.value(x)
+		return relation + v.unit.format(x)
 	}
 	return fmt.Sprintf("%s%.3g×", relation, x)
 }
@@ -105,10 +109,10 @@ func summarize(w io.Writer, verdicts []verdict) error {
 	for _, v := range verdicts {
 		beside := "-\t-\t-"
 		if v.beside != "" {
-			beside = fmt.Sprintf("%s\t%s\t%.3g×", v.beside, v.value(v.other), v.figure())
+			beside = fmt.Sprintf("%s\t%s\t%.3g×", v.beside, v.unit.format(v.other), v.figure())
 		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n",
-			v.row, v.unit, v.of, v.value(v.ours), beside, v.limit(v.must), v.limit(v.aim), v.outcome())
+			v.row, v.unit, v.of, v.unit.format(v.ours), beside, v.limit(v.must), v.limit(v.aim), v.outcome())
 		if v.missed() {
 			missed++
 		}
