@@ -22,24 +22,42 @@ func (a *account) open(self waitq.PeerID, ledger *shape.Ledger, gate *waitq.Head
 	a.burst.Watch(shape.LineOf(gate))
 }
 
-// gave comes after a release, while the burst is timing.
-func (a *account) gave() {
-	if a.Total() == 0 {
-		a.burst.Gave()
+// takeFirst counts one unit in First, if that is empty. It is then a fence.
+func (a *account) takeFirst() bool {
+	first := &a.First
+	return first.Load() == 0 && first.CompareAndSwap(0, 1)
+}
+
+// takeOne counts one unit, and is a fence.
+func (a *account) takeOne() {
+	if !a.takeFirst() {
+		a.Held.Add(1)
 	}
 }
 
-// takeFirst counts one unit in First, if that is empty. It is then a fence.
-func (a *account) takeFirst() bool { return a.First.Load() == 0 && a.First.CompareAndSwap(0, 1) }
-
 // onlyFirst says whether the caller, who has one unit, may give it back with giveFirst alone.
-func (a *account) onlyFirst() bool { return a.Held.Load() == 0 && a.First.Load() != 0 && a.light.On() }
+func (a *account) onlyFirst() bool {
+	shared := a.Account
+	return shared.Held.Load() == 0 && shared.First.Load() != 0 && a.light.On()
+}
 
 // giveFirst has no fence: see [gate.await].
 func (a *account) giveFirst() { a.First.Put(0) }
 
-// give gives back n units, and is a fence. It returns false, and changes nothing, if the peer holds fewer.
+// give gives back n units. It returns false, and changes nothing, if the peer holds fewer.
 func (a *account) give(n int64) bool {
+	if n == 1 && a.onlyFirst() {
+		a.giveFirst()
+	} else if n < 0 || !a.giveFenced(n) {
+		return false
+	}
+	if a.burst.Timing() && a.Total() == 0 {
+		a.burst.Gave()
+	}
+	return true
+}
+
+func (a *account) giveFenced(n int64) bool {
 	for {
 		switch held := a.Held.Load(); {
 		case n <= held:

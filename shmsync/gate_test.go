@@ -102,9 +102,7 @@ func behindALightHolder(t *testing.T, test func(*testing.T, lightHold)) {
 // releaseUnheard acts out a release that a waiter, between begin and finish, is not told of.
 func (h lightHold) releaseUnheard(t *testing.T, begin, finish func()) {
 	testproc.Eventually(t, "a round in which the store is in time", func() bool {
-		for require.True(t, h.take()); h.account.First.Load() == 0; require.True(t, h.take()) {
-			h.release() // a reader that has paid a toll is counted in the other word
-		}
+		require.True(t, h.take())
 		inTime := testproc.Unheard(t, begin, h.drain.Active, func() { h.account.First.Put(0) })
 		if !inTime {
 			h.drain.Wake()

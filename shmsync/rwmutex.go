@@ -51,17 +51,16 @@ func OpenRWMutex(s *waitq.Segment, name string) (*RWMutex, error) {
 
 // RLock waits until no writer holds the lock or is ahead in line, and takes it for reading.
 func (m *RWMutex) RLock(ctx context.Context) error {
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	if m.shared.Toll.Load() == shape.Free && (!m.own.burst.Queued() || m.own.burst.Overtake()) { // count, spelled out to save a call
-		if !m.own.takeFirst() {
-			m.own.Held.Add(1)
+	if m.shared.Toll.Load() == shape.Free {
+		if err := ctx.Err(); err != nil {
+			return err
 		}
-		if m.confirm() {
-			return nil
+		if !m.own.burst.Queued() || m.own.burst.Overtake() {
+			if m.own.takeOne(); m.confirm() { // R1, R2
+				return nil
+			}
+			m.RUnlock()
 		}
-		m.RUnlock()
 	}
 	if err := m.gate.lock.Lock(ctx); err != nil {
 		return err
@@ -73,8 +72,8 @@ func (m *RWMutex) RLock(ctx context.Context) error {
 // TryRLock takes the lock for reading, unless a writer holds it or is waiting for readers
 // to leave. Like [Mutex.TryLock], it does not overtake a waiter without limit.
 func (m *RWMutex) TryRLock() bool {
-	if m.count() {
-		if m.confirm() {
+	if m.shared.Toll.Load() == shape.Free && (!m.own.burst.Queued() || m.own.burst.Overtake()) {
+		if m.own.takeOne(); m.confirm() { // R1, R2
 			return true
 		}
 		m.RUnlock()
@@ -84,15 +83,6 @@ func (m *RWMutex) TryRLock() bool {
 	}
 	m.payToll()
 	return true
-}
-
-// count is R1, unless the toll is already known or the line at the gate must go first.
-func (m *RWMutex) count() bool {
-	free := m.shared.Toll.Load() == shape.Free && (!m.own.burst.Queued() || m.own.burst.Overtake())
-	if free && !m.own.takeFirst() {
-		m.own.Held.Add(1)
-	}
-	return free
 }
 
 // confirm is R2.
@@ -110,7 +100,7 @@ func (m *RWMutex) payToll() {
 		m.shared.Toll.Put(min(toll, shape.Drained) - 1)
 		killpoint.At("rwmutex/paid")
 	}
-	m.own.Held.Add(1)
+	m.own.takeOne()
 	killpoint.At("rwmutex/admitted")
 	m.own.burst.Begin()
 	m.race.Acquire()
@@ -120,15 +110,12 @@ func (m *RWMutex) payToll() {
 // RUnlock gives up one of this peer's read locks. It panics if there is none.
 func (m *RWMutex) RUnlock() {
 	m.race.Release()
-	if m.own.onlyFirst() {
+	if !m.own.burst.Timing() && m.own.onlyFirst() { // give, spelled out to save a call
 		m.own.giveFirst()
 	} else if !m.own.give(1) {
 		m.object.Misuse("RUnlock by a peer that does not hold a read lock")
 	}
 	killpoint.At("rwmutex/uncounted")
-	if m.own.burst.Timing() {
-		m.own.gave()
-	}
 	if m.gate.drain.Active() {
 		m.gate.drain.Wake()
 	}

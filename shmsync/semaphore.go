@@ -73,11 +73,17 @@ func (s *Semaphore) Acquire(ctx context.Context, n int64) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	if n == 1 && s.own.Room() > 0 && (!s.own.burst.Queued() || s.own.burst.Overtake()) &&
-		s.own.takeFirst() && (s.confirm() || s.backOut(n)) {
+	own := s.own.Account
+	if n != 1 || own.Held.Load() >= own.Lease.Load() || s.own.burst.Queued() || !s.own.takeFirst() { // T1
+		return s.acquireSlow(ctx, n)
+	}
+	killpoint.At("semaphore/counted")
+	s.race.Acquire()
+	if own.Held.Load() < own.Lease.Load() && s.object.Err() == nil { // T2
 		return nil
 	}
-	return s.acquireSlow(ctx, n)
+	s.Release(1)
+	return s.acquireSlow(ctx, 1)
 }
 
 func (s *Semaphore) acquireSlow(ctx context.Context, n int64) error {
@@ -154,21 +160,19 @@ func (s *Semaphore) takeLeased(n int64) bool {
 func (s *Semaphore) take(n int64) bool {
 	for held := s.own.Held.Load(); n > 0 && held <= math.MaxInt64-n && n <= s.own.Room(); held = s.own.Held.Load() {
 		if n == 1 && s.own.takeFirst() || s.own.Held.CompareAndSwap(held, held+n) {
-			return s.confirm() || s.backOut(n)
+			return s.confirm(n)
 		}
 	}
 	return false
 }
 
-// confirm is T2.
-func (s *Semaphore) confirm() bool {
+// confirm is T2. It backs out if the lease has ended.
+func (s *Semaphore) confirm(n int64) bool {
 	killpoint.At("semaphore/counted")
 	s.race.Acquire()
-	return s.own.Room() >= 0 && s.object.Err() == nil
-}
-
-// backOut returns false, so that it can follow confirm in a condition.
-func (s *Semaphore) backOut(n int64) bool {
+	if s.own.Room() >= 0 && s.object.Err() == nil {
+		return true
+	}
 	s.Release(n)
 	return false
 }
@@ -218,16 +222,13 @@ func (s *Semaphore) endLeases() {
 // Release gives back n permits. It panics unless this peer holds as many.
 func (s *Semaphore) Release(n int64) {
 	s.race.Release()
-	if n == 1 && s.own.onlyFirst() {
+	if n == 1 && !s.own.burst.Timing() && s.own.onlyFirst() { // give, spelled out to save a call
 		s.own.giveFirst()
-	} else if n < 0 || !s.own.give(n) {
+	} else if !s.own.give(n) {
 		s.object.Misuse("Release of a negative number of permits, or of more than this peer holds")
 		return
 	}
 	killpoint.At("semaphore/released")
-	if s.own.burst.Timing() {
-		s.own.gave()
-	}
 	if s.gate.drain.Active() {
 		s.gate.drain.Wake()
 	}

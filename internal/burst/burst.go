@@ -44,7 +44,8 @@ func (b *Burst) Watch(head *layout.Head) { b.head = head }
 // Queued says whether a hold that did not pass through the lock would overtake anybody. The lock's holder
 // counts, since it has given up its ticket and may not run again soon. It took the lock first, so one of the two shows.
 func (b *Burst) Queued() bool {
-	return b.head.Next.Load() != b.head.Serving.Load() || b.head.Owner.Load() != 0
+	h := b.head
+	return uint64(h.Next.Load()^h.Serving.Load())|uint64(h.Owner.Load()) != 0
 }
 
 // Begin counts a hold that has passed through the lock, if any ticket is out.

@@ -17,7 +17,16 @@ inline take_first() {
 	fi
 }
 
-/* account.give. before is its reading of Held. A refusal would make the caller panic. */
+/* account.takeOne. It sets ok. */
+inline take_one() {
+	take_first();
+	if
+	:: !ok -> WRITE(held[SELF]++; ok = true)
+	:: else
+	fi
+}
+
+/* account.giveFenced. before is its reading of Held. A refusal would make the caller panic. */
 inline give(n) {
 	do
 	::	before = held[SELF];
@@ -42,7 +51,7 @@ inline give(n) {
 	od
 }
 
-/* RWMutex.RUnlock and Semaphore.Release, with account.onlyFirst and account.giveFirst. */
+/* RWMutex.RUnlock and Semaphore.Release, with account.give. */
 inline release() {
 #ifdef BUG_FIRST_GIVEN_EARLY
 	ok = WANTS(me) == 1;

@@ -9,11 +9,7 @@
 inline read_lock() {
 	if
 	:: LOAD(TOLL) == FREE ->
-		take_first(); /* R1 */
-		if
-		:: !ok -> WRITE(held[SELF]++; ok = true)
-		:: else
-		fi;
+		take_one(); /* R1 */
 #ifndef BUG_TOLL_READ_ONCE
 		if
 		:: LOAD(TOLL) != FREE -> release() /* R2 */
@@ -29,7 +25,7 @@ inline read_lock() {
 		:: LOAD(TOLL) != FREE -> atomic { put_sum(TOLL, -1); killpoint() }
 		:: else
 		fi;
-		WRITE(held[SELF]++);
+		take_one();
 		unlock_gate()
 	:: else
 	fi
