@@ -13,7 +13,7 @@
 //     and the io methods of pipes and connections are the exceptions.
 //   - An error means that nothing was taken. But [Queue.WaitLocked], Cond.Wait and Sleep return
 //     with the caller's lock, and a long write to a pipe or a connection may be partial.
-//   - A peer that dies or closes gives up what it held. A stopped or slow peer is never robbed.
+//   - A peer that dies or closes gives up what it held. One that is stopped or slow keeps it.
 //   - An object is in use until each peer has released it as often as it opened it, or has gone.
 //     Only then can [Segment.Delete] or [Temporary] end it, so no other peer's handle dangles.
 //   - Handles are safe for concurrent use, [Entry] apart. Misuse panics with the object's name.

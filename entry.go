@@ -33,7 +33,7 @@ func (e *Entry) Add(ctx context.Context) error {
 	return e.enqueue(b, e.config.traits, false)
 }
 
-// Prepare queues the entry if need be, and arms it. Test the condition
+// Prepare queues the entry if need be, and makes it ready for a wake-up. Test the condition
 // afterwards. A wake-up takes the entry off the queue, unless it was added.
 func (e *Entry) Prepare(ctx context.Context) error {
 	b := e.config.bound(ctx)

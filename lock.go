@@ -11,7 +11,7 @@ import (
 
 // This file is a caller's use of a queue's lock, which is in spin.go.
 
-// Lock takes the ticket spinlock that guards the queue, which can guard the caller's data as
+// Lock takes the lock that guards the queue, which can guard the caller's data as
 // well. It belongs to the peer, and is not reentrant: while holding it, wait and wake with
 // [Queue.WaitLocked] and [Queue.WakeLocked]. A running peer may overtake sleepers, but
 // nobody starves. If the holder dies, the lock passes on and [Queue.OwnerDied] says so.
@@ -51,8 +51,8 @@ func (q *Queue) refuse() error {
 }
 
 // TryLock takes the lock if it is free or its holder has gone. So that nobody starves, a free lock may be
-// kept for a waiter that has been overtaken: TryLock then waits up to 50 ms for that one to take it, or to give way.
-// It waits in the same way for a wait or a wake that is passing through.
+// kept for a waiter that has been overtaken: TryLock then waits up to 50 ms to see whether that one takes it.
+// It waits in the same way while a wait or a wake has the lock for a moment.
 func (q *Queue) TryLock() bool {
 	if !q.lock.tryBriefly(q.userHold) {
 		return false

@@ -11,7 +11,7 @@ import (
 )
 
 // Notify queues a waiter that sends on ch whenever it is woken, for use in a select. It stays queued
-// and armed until stop, which may be repeated and after which nothing more is sent. It also sends
+// until stop is called, which may be repeated and after which nothing more is sent. It also sends
 // after a death and on [Segment.Close]. It never blocks on ch: give that a buffer of one.
 //
 // Test the condition after Notify returns and after each receive. Notify panics if given

@@ -64,8 +64,8 @@ func WithMaxSize(bytes int64) Option {
 }
 
 // WithSpin sets the longest time for which this peer's waits keep a CPU before they sleep.
-// Zero never spins. By default a wait spins and yields for up to 50 µs, and only while that has been paying.
-// A Lock may yield 256 times at each step of its wait, and a shorter limit cuts that in proportion.
+// Zero never spins. By default a wait spins for up to 50 µs, and skips that where it has not been helping.
+// A wait for a lock can take longer, since it also offers its CPU to the holder. A shorter limit cuts that in proportion.
 func WithSpin(limit time.Duration) Option {
 	return Option{func(s *settings) error {
 		if limit < 0 {

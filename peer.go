@@ -31,7 +31,7 @@ func (s *Segment) Alive(id PeerID) bool {
 
 // Gone is the opposite of [Segment.Alive], for a call that is about to fail because of id and will
 // not wait. Alive turns false a moment after a death. If id's process has begun to end, Gone asks the
-// kernel and settles the death itself, so it is true as soon as that process has been waited for.
+// kernel directly, so it is true as soon as that process has been waited for.
 func (s *Segment) Gone(id PeerID) bool { return s.watcher.Gone(layout.PeerID(id)) }
 
 // Peers returns the live peers, by slot.

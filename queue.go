@@ -23,7 +23,7 @@ type Queue struct {
 }
 
 // Len returns the number of waiters now queued. It never blocks. A wait
-// is queued only after it has stayed awake for a while, so Len may lag a little behind calls.
+// is queued only after it has spun for a while (see [WithSpin]), so Len may lag a little behind calls.
 func (q *Queue) Len() int {
 	defer runtime.KeepAlive(q)
 	if q.lock.Head.Stale.Load() == 0 && q.lock.Head.Edits.Load()%2 == 0 {

@@ -49,7 +49,7 @@ func init() {
 
 // Open joins the segment with a name, and creates it if need be. The name "jobs" is the file
 // /dev/shm/waitq.jobs, and a name with a slash is a path. Any number of processes may race to
-// create one name. Open settles earlier deaths before it returns.
+// create one name. By the time Open returns, peers that died earlier are no longer [Segment.Alive].
 func Open(name string, opts ...Option) (*Segment, error) {
 	s, err := open(labelOf(name), opts, func(settings shm.Settings) (*shm.File, error) {
 		path, err := shm.Resolve(name)
@@ -66,7 +66,7 @@ func Open(name string, opts ...Option) (*Segment, error) {
 }
 
 // Anonymous creates a segment without a name, which other processes join through
-// [Segment.File] and [FromFile]. It is sealed, so no peer can shorten it.
+// [Segment.File] and [FromFile]. No peer can shorten its file.
 func Anonymous(opts ...Option) (*Segment, error) { return open(anonymousLabel, opts, shm.Anonymous) }
 
 // FromFile joins the segment that f refers to, as a new peer. The caller still owns f.

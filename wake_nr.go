@@ -43,7 +43,7 @@ func Matching(mask uint64) WakeOption { return WakeOption{masked: true, mask: ma
 // It runs under the queue's lock, so it must not call the queue.
 func Where(pick func(Waiter) bool) WakeOption { return WakeOption{pick: pick} }
 
-// Sync makes the waker give way to the woken at once.
+// Sync makes the waker yield, so that those it has woken can run at once.
 func Sync() WakeOption { return WakeOption{sync: true} }
 
 func (o *WakeOption) filters() bool { return o.pick != nil || o.masked || o.interruptible }

@@ -1,6 +1,6 @@
 // Package mailbox is a bounded queue of whole messages between processes: first in, first out, for
 // any number of senders and receivers. While both sides are busy it makes no system call,
-// unless its users outnumber the CPUs: then one that finds a rival streaming yields its CPU.
+// unless its users outnumber the CPUs: then competing senders or receivers yield their CPUs to each other.
 //
 // Any peer may be killed at any instruction. A message whose [Mailbox.Send] returned nil stays,
 // [Mailbox.Receive] delivers it at most once, and [Mailbox.Process] at least once. A peer that is

@@ -36,7 +36,7 @@ func (m *Mailbox) Receive(ctx context.Context, buf []byte) (msg Message, err err
 }
 
 // TryReceive is [Mailbox.Receive], but returns [ErrEmpty] in place of waiting for a sender. If the
-// only message is kept for a receiver that has been overtaken, it waits up to 10 ms for the outcome.
+// only message is kept for a receiver that has been overtaken, it waits up to 10 ms to see whether that one takes it.
 func (m *Mailbox) TryReceive(buf []byte) (msg Message, err error) {
 	pass := m.receivers.calls.Enter()
 	if pass.Refused() {

@@ -31,7 +31,7 @@ func (m *Mailbox) Send(ctx context.Context, body []byte) error {
 }
 
 // TrySend is [Mailbox.Send], but returns [ErrFull] in place of waiting for a receiver. If the last room is with a
-// peer in the middle of a call, or is kept for a sender that has been overtaken, it waits up to 10 ms for the outcome.
+// peer in the middle of a call, or is kept for a sender that has been overtaken, it waits up to 10 ms to see whether it comes free.
 func (m *Mailbox) TrySend(body []byte) (err error) {
 	pass := m.senders.calls.Enter()
 	if pass.Refused() {

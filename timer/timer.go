@@ -138,7 +138,7 @@ func (t *Timer) takeTurn(ctx context.Context) bool {
 }
 
 // TryRead takes the ticks that have accrued, which may be none. If they are
-// kept for a reader that has been overtaken, it waits up to 10 ms for the outcome.
+// kept for a reader that has been overtaken, it waits up to 10 ms to see whether that one takes them.
 func (t *Timer) TryRead() (ticks uint64) {
 	kept := false
 	try := func() bool { ticks, _, _, kept = t.take(precedence.Newcomer); return !kept }

@@ -48,7 +48,8 @@ func (s *Subscriber) TryReceive(buf []byte) (Message, error) {
 // error. The message counts as received even if handle fails or panics.
 //
 // Body lies in the segment. It is read-only, is aligned to 8 bytes, and does not change until handle returns or the segment
-// is closed. Where slow fills and handlers have crowded the topic, a [Lossy] subscriber may get a copy instead.
+// is closed. Where slow handlers and calls of [Topic.Compose] have crowded the topic,
+// a [Lossy] subscriber may get a copy instead.
 func (s *Subscriber) Process(ctx context.Context, handle func(Message) error) error {
 	if handle == nil {
 		s.topic.obj.Misuse("Process with a nil handler")

@@ -17,9 +17,9 @@ import (
 // An Option changes what [Topic.Subscribe] makes. The zero value does nothing.
 type Option struct{ lossy bool }
 
-// Lossy makes a subscriber that publishers never wait for. If its next message has given way to newer ones, it skips
+// Lossy makes a subscriber that publishers never wait for. If its next message has been overwritten, it skips
 // to one that is still there, and [Message.Missed] says how far. A topic keeps about [Config.Bytes]
-// of small messages, at least half as much among the largest, and less while fills or handlers are slow.
+// of small messages, at least half as much among the largest, and less while handlers or calls of [Topic.Compose] are slow.
 func Lossy() Option { return Option{lossy: true} }
 
 // Subscriber gets a topic's messages, each once and in order. It is safe for concurrent use: each call takes the next message.

@@ -81,7 +81,7 @@ SEG is a segment: "jobs" is the file /dev/shm/waitq.jobs, and a name with a slas
 is a path. NAME is an object in it, which Go programs open by the same name.
 
 The exit code is CMD's own, 124 when --timeout expires, 128 plus a signal,
-2 for wrong usage or 1 for a failure. With flock's flags, lock has its codes.`,
+2 for wrong usage or 1 for a failure. With -n, -w or -E, lock exits as flock does.`,
 		Example: `  waitq lock app db -- ./migrate                  # one at a time, and safe against kill -9
   ls *.png | waitq send app images                # queue some work
   waitq recv app images --timeout 0 -- ./resize   # and do it, in any number of shells

@@ -100,7 +100,7 @@ func (p *peer) leave() error {
 
 // runningHelp is for the commands that run one.
 const runningHelp = `CMD runs without a shell, and receives the signals sent to waitq. If either is
-killed, all the processes that CMD started end before anything passes on.`
+killed, all the processes that CMD started end before waitq lets go of what it holds.`
 
 // run runs a command, for which the peer holds something.
 func (p *peer) run(command *job.Command) (job.Outcome, error) {

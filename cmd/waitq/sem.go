@@ -45,8 +45,8 @@ func semCommand() *cli.Command {
 		Short: "Run a command holding permits of a semaphore",
 		Long: `Run CMD holding permits of a Semaphore. They come back when it ends, however it ends.
 
-One that nobody has open takes a new number of permits. That is a deletion: see
-'waitq delete --help'.
+The number of permits can change while nobody has the semaphore open. That deletes
+the old one: see 'waitq delete --help'.
 
 ` + runningHelp,
 		Example: `  for f in *.wav; do waitq sem app cpus -j 4 -- flac -f "$f" & done; wait

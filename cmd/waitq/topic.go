@@ -21,7 +21,7 @@ func newTopicPeer(cmd *cli.Command) *topicPeer {
 	p := &topicPeer{peer: newWaitingPeer(cmd)}
 	p.open = p.openTopic
 	nullFlag(cmd, &p.nul)
-	cmd.Var(&p.bytes, "bytes", "how far a new topic's subscribers may fall behind: 64K or 1G; a message may have a quarter (default 8M)")
+	cmd.Var(&p.bytes, "bytes", "how far a new topic's subscribers may fall behind: 64K or 100M; a message may have a quarter (default 8M)")
 	cmd.Var(&p.history, "history", "how many earlier messages a new topic gives each subscriber (default none)")
 	cmd.Suggest = suggestObject(shape.KindTopic)
 	cmd.Args = cli.All(cmd.Args, func(*cli.Command, []string) error {

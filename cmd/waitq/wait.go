@@ -81,7 +81,7 @@ func completeCommand() *cli.Command {
 	}
 	p := newCompletionPeer(newPeer(cmd))
 	all := cmd.Bool("all", "let every wait through, now and until --reset")
-	reset := cmd.Bool("reset", "arm it again: forget --all, and each complete that no wait has used")
+	reset := cmd.Bool("reset", "undo --all, and forget each complete that no wait has used")
 	cmd.Exclusive("all", "reset")
 	cmd.Run = p.action(func([]string) error {
 		switch {
