@@ -132,7 +132,7 @@ func Open(s *waitq.Segment, name string, cfg Config) (*Mailbox, error) {
 // Close ends this handle's calls, and later ones, with [waitq.ErrClosed]. Messages stay, and other handles go on.
 // It waits for those calls to leave the mailbox, and then releases it, as [waitq.Segment.Release] does.
 //
-// It does not wait for a handler of [Mailbox.Process] or [Mailbox.Deliver], and may be called from one. That keeps its Body, its result counts
+// It does not wait for a handler of [Mailbox.Process], and may be called from one. That keeps its Body, its result counts
 // as usual, and the last such call makes the release as it returns. Close may be repeated, and always returns nil.
 func (m *Mailbox) Close() error {
 	m.life.Close(func() {})
