@@ -14,14 +14,14 @@ import (
 	"github.com/waitq/waitq/internal/shape"
 )
 
-// ErrBroken means that a [Barrier]'s round cannot fill: a member has gone, a waiter gave up, or Reset was called.
+// ErrBroken means that a [Barrier]'s parties will not all arrive: a member has gone, a waiter gave up, or Reset was called.
 var ErrBroken = errors.New("the barrier is broken")
 
 // Barrier holds its callers until enough of them have arrived, round after round.
 //
 // A peer is a member from [Barrier.Join] or its first Wait until [Barrier.Leave]. If a member
 // dies or closes, or a waiter gives up, the round's other waiters and later ones get [ErrBroken]
-// until [Barrier.Reset]. A round that has filled succeeds for all.
+// until [Barrier.Reset]. A round in which all have arrived succeeds for all.
 type Barrier struct {
 	_       [0]sync.Mutex // go vet reports a copy
 	race    race.Sync
@@ -36,7 +36,7 @@ type Barrier struct {
 // round's waiters read the same outcome. Whoever breaks the barrier for a member that has gone loads the
 // phase before it looks at the members: if a Reset has forgotten that member since, the swap fails.
 
-// OpenBarrier returns the barrier with a name, and creates it if need be. A round fills with parties calls of
+// OpenBarrier returns the barrier with a name, and creates it if need be. A round takes parties calls of
 // Wait, from 1 to 1,048,575, and a peer may make several. If it exists with other parties, that is [waitq.ErrMismatch].
 func OpenBarrier(s *waitq.Segment, name string, parties int) (*Barrier, error) {
 	o := shape.Object{Segment: s, Kind: shape.KindBarrier, Name: name}
@@ -79,7 +79,7 @@ func (b *Barrier) Leave() {
 	runtime.KeepAlive(b)
 }
 
-// Wait arrives, and waits for the round to fill. One caller in each round is told that it is the leader.
+// Wait arrives, and waits for the other parties. One caller in each round is told that it is the leader.
 // If ctx ends the wait, that breaks the barrier; one that is already done does not.
 func (b *Barrier) Wait(ctx context.Context) (leader bool, err error) {
 	if err := ctx.Err(); err != nil {

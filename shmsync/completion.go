@@ -67,7 +67,7 @@ func (c *Completion) offer() {
 }
 
 // TryWait is a Wait that passes at once, or else returns false. If the last
-// Complete is kept for a waiter that has been overtaken, it waits up to 10 ms for the outcome.
+// Complete is kept for a waiter that has been overtaken, it waits up to 10 ms to see whether that one takes it.
 func (c *Completion) TryWait() bool {
 	try := func() bool { return c.pass(c.shared.Done.Load(), precedence.Newcomer) }
 	return try() || precedence.Persist(c.Completed, try)
@@ -136,7 +136,7 @@ func (c *Completion) update(change func(shape.Done) shape.Done) {
 	runtime.KeepAlive(c)
 }
 
-// Completed says whether a Wait would pass now, counting one that has been overtaken. It uses nothing up.
+// Completed says whether a Complete or CompleteAll is pending, even one that is kept for an earlier waiter. It uses nothing up.
 func (c *Completion) Completed() bool {
 	done := c.shared.Done.Load()
 	c.race.Acquire()

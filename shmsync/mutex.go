@@ -35,7 +35,7 @@ func OpenMutex(s *waitq.Segment, name string) (*Mutex, error) {
 func (m *Mutex) Lock(ctx context.Context) error { return m.queue.Lock(ctx) }
 
 // TryLock takes the mutex if it is free or its holder has gone. So that nobody starves, a free mutex may be
-// kept for a waiter that has been overtaken: TryLock then waits up to 50 ms for that one to take it, or to give way.
+// kept for a waiter that has been overtaken: TryLock then waits up to 50 ms to see whether that one takes it.
 func (m *Mutex) TryLock() bool { return m.queue.TryLock() }
 
 // Unlock releases the mutex. It panics unless this peer holds it.
