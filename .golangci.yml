@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [killpoints, mixed]
+  build-tags: [containers, killpoints, mixed]
 
 linters:
   enable:
