@@ -39,6 +39,18 @@ func (g cgroup) dirs() (dirs []string) {
 	return dirs
 }
 
+// kill sends SIGKILL to the processes in it.
+func (g cgroup) kill() {
+	for _, dir := range g.dirs() {
+		pids, _ := os.ReadFile(filepath.Join(dir, "cgroup.procs")) // remove reports what is left
+		for text := range strings.FieldsSeq(string(pids)) {
+			if pid, _ := strconv.Atoi(text); pid > 0 {
+				_ = unix.Kill(pid, unix.SIGKILL)
+			}
+		}
+	}
+}
+
 func (g cgroup) remove() (err error) {
 	for _, dir := range slices.Backward(g.dirs()) {
 		err = errors.Join(err, os.Remove(dir))

@@ -50,6 +50,9 @@ const (
 
 func lacksController(c controller) error {
 	if !unified() {
+		if c == memory { // without an account of swap, a limit need not bring the OOM killer
+			return writable(cgroupRoot + "/memory/memory.memsw.limit_in_bytes")
+		}
 		return writable(cgroupRoot + "/" + string(c))
 	}
 	all, err := os.ReadFile(cgroupRoot + "/cgroup.controllers")

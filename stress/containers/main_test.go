@@ -13,6 +13,9 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/waitq/waitq/internal/testproc"
 )
@@ -69,8 +72,15 @@ func supervise() (err error) {
 	}
 	tests := exec.CommandContext(ctx, "/proc/self/exe", os.Args[1:]...)
 	tests.Env, tests.Stdout, tests.Stderr = append(os.Environ(), siteVariable+"="+dir), os.Stdout, os.Stderr
-	tests.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
-	return tests.Run()
+	tests.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS, Setpgid: true}
+	if err := errors.Join(unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0), tests.Start()); err != nil {
+		return err
+	}
+	// A runtime that is left might still make cgroups. Until the child is reaped, its group's number is nobody else's.
+	for errors.Is(unix.Waitid(unix.P_PID, tests.Process.Pid, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil), unix.EINTR) {
+	}
+	_ = unix.Kill(-tests.Process.Pid, unix.SIGKILL)
+	return tests.Wait()
 }
 
 // furnish gives a root its mount points, and opens it to every user whatever the umask.
@@ -90,7 +100,20 @@ func (s site) remove() error {
 		_, deleteErr := output(s.runc("delete", "--force", id)...)
 		err = errors.Join(err, deleteErr)
 	}
-	return errors.Join(err, cgroup(s.name()).remove(), os.RemoveAll(string(s)))
+	all := cgroup(s.name())
+	all.kill() // runc does not list a container that it had only half made
+	reapOrphans()
+	return errors.Join(err, all.remove(), os.RemoveAll(string(s)))
+}
+
+// reapOrphans waits until no descendant is left.
+func reapOrphans() {
+	defer time.AfterFunc(testproc.Patience, func() { panic("a process has outlived the tests") }).Stop()
+	for {
+		if _, err := unix.Wait4(-1, nil, unix.WALL, nil); errors.Is(err, unix.ECHILD) {
+			return
+		}
+	}
 }
 
 // output runs a short command, and returns its standard output.
