@@ -40,7 +40,7 @@ var (
 	ErrTooLarge = errors.New("the message is too large")
 )
 
-// Config is a mailbox's size, which its creator fixes. It takes about Capacity × (MaxSize + 80) bytes
+// Config is a mailbox's size, which its creator fixes. It takes a little more than Capacity × MaxSize bytes
 // of the segment. A zero field means the existing mailbox's value, or else the default.
 type Config struct {
 	Capacity int // how many messages may be queued or being handled; default 256

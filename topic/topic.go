@@ -47,7 +47,7 @@ var (
 // Config is a topic's settings, which its creator fixes. A zero field means the existing topic's value, or else the default.
 type Config struct {
 	// Bytes is how far an ordinary subscriber may fall behind; default 8 MiB. A message counts for its size and 16 bytes,
-	// and may have up to a quarter of Bytes. The topic takes about 1.75 × Bytes and 210 KiB of the segment.
+	// and may have up to a quarter of Bytes. The topic takes at most 1.8 × Bytes and 230 KiB of the segment.
 	Bytes int
 	// History is how many earlier messages a new subscriber gets, if they are still there; default none.
 	History int
