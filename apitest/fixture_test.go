@@ -1,8 +1,6 @@
 package apitest
 
 import (
-	"bytes"
-	"compress/gzip"
 	"context"
 	"errors"
 	"flag"
@@ -17,6 +15,7 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/internal/testproc/specimen"
 	"github.com/waitq/waitq/mailbox"
 	"github.com/waitq/waitq/pipe"
 	"github.com/waitq/waitq/shmsync"
@@ -27,7 +26,7 @@ import (
 // of object. Every later release must pass TestFixtureOpensWhole with the file unchanged.
 const fixtureV1 = "testdata/format1.segment.gz"
 
-var newFixture = flag.String("new-fixture", "", "save a fixture of today's format in this new `file`")
+var newFixture = flag.String("new-fixture", "", "save an unsealed fixture in this new `file`")
 
 const century = 100 * 365 * 24 * time.Hour
 
@@ -56,7 +55,7 @@ type fixture struct {
 }
 
 // openFixture opens the objects. Zero sizes stand for those that are stored.
-func openFixture(t *testing.T, seg *waitq.Segment, box mailbox.Config, pipeOpts ...pipe.Option) (f fixture) {
+func openFixture(t require.TestingT, seg *waitq.Segment, box mailbox.Config, pipeOpts ...pipe.Option) (f fixture) {
 	var errs [16]error
 	f.variable, errs[0] = waitq.Var[fixtureVar](seg, "variable")
 	require.NoError(t, errs[0])
@@ -81,11 +80,8 @@ func openFixture(t *testing.T, seg *waitq.Segment, box mailbox.Config, pipeOpts 
 	return f
 }
 
-// saveFixture must run alone, since it changes os.Args, which the segment records.
-func saveFixture(t *testing.T, to string) {
-	os.Args = []string{"fixture"}
-	ctx, path := testproc.Context(t), testproc.SegmentPath(t)
-	seg := open(t, path, waitq.WithMaxSize(4<<20))
+// fillFixture makes the objects, and leaves the peer holding all that it can but a message.
+func fillFixture(ctx context.Context, t require.TestingT, seg *waitq.Segment) fixture {
 	f := openFixture(t, seg, mailbox.Config{Capacity: 4, MaxSize: 16}, pipe.WithCapacity(4096))
 	f.variable.Count.Store(-42)
 	f.variable.Ratio, f.variable.Letters = 0.25, [3]byte{'a', 'b', 'c'}
@@ -102,33 +98,34 @@ func saveFixture(t *testing.T, to string) {
 		f.timer.Set(century, time.Hour), f.stoppedMail.Send(ctx, []byte("last")),
 		f.mailbox.Send(ctx, []byte("in hand")), f.mailbox.Send(ctx, []byte("second")), f.mailbox.Send(ctx, nil)))
 	f.stoppedMail.Stop()
+	return f
+}
 
-	var packed bytes.Buffer
+// saveFixture must run alone, since it changes os.Args, which the segment records.
+func saveFixture(t *testing.T, to string) {
+	os.Args = []string{"fixture"}
+	ctx, path := testproc.Context(t), testproc.SegmentPath(t)
+	f := fillFixture(ctx, t, open(t, path, waitq.WithMaxSize(4<<20)))
 	require.NoError(t, f.mailbox.Process(ctx, func(mailbox.Message) error {
-		z := gzip.NewWriter(&packed)
-		_, err := z.Write(readFile(t, path))
-		return errors.Join(err, z.Close())
+		specimen.Image(readFile(t, path)).Pack(t, to)
+		return nil
 	}))
-	out, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-	require.NoError(t, err)
-	_, err = packed.WriteTo(out)
-	require.NoError(t, errors.Join(err, out.Close()))
 }
 
 func TestFixtureOpensWhole(t *testing.T) {
 	if *newFixture != "" {
 		saveFixture(t, *newFixture)
 	}
-	z, err := gzip.NewReader(bytes.NewReader(readFile(t, fixtureV1)))
-	require.NoError(t, err)
-	saved, err := io.ReadAll(z)
-	require.NoError(t, err)
-	ctx, path := testproc.Context(t), testproc.SegmentPath(t)
-	require.NoError(t, os.WriteFile(path, saved, 0o600))
-
+	path := testproc.SegmentPath(t)
+	require.NoError(t, os.WriteFile(path, specimen.Unpack(t, fixtureV1), 0o600))
 	seg := open(t, path, waitq.NoCreate())
-	objects := seg.Objects()
-	require.Len(t, objects, 16)
+	require.Len(t, seg.Objects(), 16)
+	requireFixtureRecovered(t, seg)
+}
+
+// requireFixtureRecovered is for the first peer after the death of the one that filled the fixture.
+func requireFixtureRecovered(t *testing.T, seg *waitq.Segment) {
+	ctx, objects := testproc.Context(t), seg.Objects()
 	f := openFixture(t, seg, mailbox.Config{})
 	require.Equal(t, objects, seg.Objects(), "an object was not found, and was made anew")
 	assert.Len(t, seg.Peers(), 1)
@@ -145,7 +142,7 @@ func TestFixtureOpensWhole(t *testing.T) {
 	assert.True(t, f.written.TryRLock() && f.written.OwnerDied())
 	assert.True(t, f.read.TryLock() && !f.read.OwnerDied())
 	assert.True(t, f.semaphore.TryAcquire(7))
-	_, err = f.barrier.Wait(ctx)
+	_, err := f.barrier.Wait(ctx)
 	assert.ErrorIs(t, err, shmsync.ErrBroken)
 	assert.ErrorIs(t, f.cond.Wait(briefly(t)), context.DeadlineExceeded)
 	assert.ErrorIs(t, f.table.Sleep(briefly(t), 1, f.mutex), context.DeadlineExceeded)
