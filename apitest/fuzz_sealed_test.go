@@ -1,109 +1,124 @@
 package apitest
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
-	"os"
+	"strings"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
-	"github.com/waitq/waitq/internal/layout"
-	"github.com/waitq/waitq/internal/testproc"
-	"github.com/waitq/waitq/shmsync"
+	"github.com/waitq/waitq/internal/testproc/specimen"
 )
 
-// savedSealedSegment returns the bytes of a sealed segment in use: free runs with and without a hole, temporary objects, and keys.
-func savedSealedSegment(t testing.TB) []byte {
-	path := testproc.SegmentPath(t)
-	lasting, temporary := open(t, path, waitq.WithMaxSize(64<<20)), open(t, path, waitq.Temporary())
-	defer lasting.Close()
-	defer temporary.Close()
-	for i, seg := range []*waitq.Segment{lasting, temporary} {
-		table, err := shmsync.OpenLockTable(seg, "keys")
-		require.NoError(t, err)
-		require.True(t, table.TryLock(fmt.Sprint("written ", i)) && table.TryRLock("read"))
-		for j, size := range []int{1, 100, 200_000, 300, 5000, 64} {
-			require.NoError(t, errorOf(seg.Object("blob", fmt.Sprint(i, j), size, nil)))
-		}
-	}
-	for _, name := range []string{"0 0", "0 2", "0 4"} {
-		lasting.Release(name)
-		require.NoError(t, lasting.Delete(name))
-	}
-	require.NoError(t, queue(t, temporary, "jobs").NewEntry().Add(t.Context()))
-	return edited(readFile(t, path), func(*layout.Header) {})
+// A subject is a scene to damage, and the calls to make in it.
+type subject struct {
+	scene
+	// before gets handles while the segment is sound, and returns what uses them once it is not.
+	before func(t *testing.T, a, b *waitq.Segment) (after func())
+	// use is for a peer that has no handle yet.
+	use func(t *testing.T, seg *waitq.Segment)
 }
 
-// exerciseEnding makes every kind of call that frees memory.
-func exerciseEnding(t *testing.T, seg *waitq.Segment) {
-	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Millisecond)
-	defer cancel()
-	if table, err := shmsync.OpenLockTable(seg, "keys"); tolerate(t, err) {
-		for _, key := range []string{"read", "written 0", "written 1", "new"} {
-			if tolerate(t, table.Lock(ctx, key)) && table.OwnerDied(key) {
-				table.MarkConsistent(key)
-			}
-			table.TryRLock(key + " too")
-		}
-	}
-	for i, size := range []int{1, 150_000, 4000} {
-		if name := fmt.Sprint("new ", i); tolerate(t, errorOf(seg.Object("blob", name, size, nil))) {
-			seg.Release(name)
-		}
-	}
-	tolerate(t, seg.Check())
-	for _, o := range seg.Objects() {
-		if err := seg.Delete(o.Name); !errors.Is(err, waitq.ErrInUse) {
-			tolerate(t, err)
-		}
-	}
+var subjects = []subject{
+	{heapScene, holdObjects, useHeap},
+	{keysScene, holdKeys, useKeys},
+	{netScene, holdConnections, useNet},
+	{newsScene, holdTopic("news"), useTopic("news")},
+	{framesScene, holdTopic("frames"), useTopic("frames")},
+	{olderScene, holdOlder, useOlder},
 }
 
-// FuzzDamagedSealedSegment is FuzzDamagedSegment for the heap, the openings and the keys.
+// circumstances are those in which damage comes.
+type circumstances struct {
+	whileOpen bool // which is past the checks of Open
+	revived   bool // the saved peers live until the end, so that what they hold counts
+}
+
+// FuzzDamagedSealedSegment is FuzzDamagedSegment for the heap and every kind of object. It changes whole fields of what is in use.
 func FuzzDamagedSealedSegment(f *testing.F) {
-	saved := savedSealedSegment(f)
-	// An empty table's roots are most of the lines, and say little.
-	var used []int
-	for i, at := range usedLines(saved) {
-		if line := saved[at : at+layout.Line]; i%64 == 0 || bytes.Count(line, []byte{0}) != layout.Line/2 {
-			used = append(used, at)
-		}
+	var images []specimen.Image
+	for _, s := range subjects {
+		images = append(images, play(f, closeCasualty, s.scene))
 	}
 	random := rand.NewChaCha8([32]byte{1})
-	for i := range scaled(200) {
-		patches := make([]byte, patchSize*(i%4))
-		_, _ = random.Read(patches) // it never fails
-		f.Add(patches, i%8 < 6)
+	for i := range max(scaled(240), 4*len(subjects)) {
+		round := i / len(subjects)
+		f.Add(uint8(i%len(subjects)), round%2 == 0, round%4 < 2, specimen.RandomPatches(random, min(round/4, 1+round%3)))
 	}
-	f.Fuzz(func(t *testing.T, patches []byte, whileOpen bool) {
-		patches = patches[:min(len(patches), 32*patchSize)]
-		path, before := testproc.SegmentPath(t), allocated()
-		watchdog := time.AfterFunc(testproc.Patience, func() { panic(fmt.Sprintf("%s hangs", t.Name())) })
-		defer watchdog.Stop()
-		require.NoError(t, os.WriteFile(path, saved, 0o600))
-		var peers []*waitq.Segment
-		if whileOpen { // which is past the checks of Open
-			peers = append(peers, open(t, path), open(t, path, waitq.Temporary()))
-			require.NoError(t, errorOf(shmsync.OpenLockTable(peers[0], "keys")))
-			queue(t, peers[1], "temporary")
-		}
-		file, err := os.OpenFile(path, os.O_WRONLY, 0)
-		require.NoError(t, err)
-		defer file.Close()
-		applyPatches(patches, used, len(saved), func(at int, data []byte) { require.NoError(t, errorOf(file.WriteAt(data, int64(at)))) })
-		if late, err := waitq.Open(path, waitq.WithSpin(0)); tolerate(t, err) {
-			peers = append(peers, late)
-		}
-		for _, seg := range peers {
-			exerciseEnding(t, seg)
-			require.NoError(t, seg.Close())
-		}
-		require.Less(t, allocated()-before, uint64(32<<20))
+	f.Fuzz(func(t *testing.T, which uint8, whileOpen, revived bool, patches []byte) {
+		i := int(which) % len(subjects)
+		s := images[i].Copy(t)
+		s.Watch(t, func() {
+			subjects[i].try(t, s, circumstances{whileOpen, revived}, func() { s.Damage(s.Survey(), patches) })
+		})
 	})
 }
+
+func (sub subject) try(t *testing.T, s *specimen.Specimen, c circumstances, damage func()) {
+	if c.revived {
+		s.Revive()
+	}
+	visit := func(use func(*waitq.Segment)) {
+		if seg, err := waitq.Open(s.Path, waitq.WithSpin(0)); tolerate(t, err) {
+			use(seg)
+			require.NoError(t, seg.Close())
+		}
+	}
+	if c.whileOpen {
+		a, b := must(waitq.Open(s.Path, waitq.WithSpin(0))), must(waitq.Open(s.Path, waitq.WithSpin(0), waitq.Temporary()))
+		after := sub.before(t, a, b)
+		damage()
+		after()
+		require.NoError(t, b.Close())
+		sub.use(t, a)
+		require.NoError(t, a.Close())
+	} else {
+		damage()
+		visit(func(seg *waitq.Segment) { sub.use(t, seg) })
+	}
+	s.Kill()
+	visit(func(seg *waitq.Segment) {
+		tolerate(t, seg.Check())
+		for _, o := range seg.Objects() {
+			tolerate(t, seg.Delete(o.Name), waitq.ErrInUse)
+		}
+	})
+}
+
+// impatient is a context that ends a moment after a call first prepares to sleep on it. So a
+// call may wait for what damage withholds, but one that goes round and round is found to hang.
+type impatient struct {
+	context.Context
+	countDown func()
+}
+
+func impatiently() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	return impatient{ctx, sync.OnceFunc(func() { time.AfterFunc(instant, cancel) })}
+}
+
+func (c impatient) Done() <-chan struct{} {
+	c.countDown()
+	return c.Context.Done()
+}
+
+// instant is how long a call may wait. No result depends on it.
+const instant = 20 * time.Microsecond
+
+// giveBack calls what releases a hold. Damage can make that look like the release of what is not held, which is misuse.
+func giveBack(release func()) {
+	defer func() {
+		cause := recover()
+		if message, _ := cause.(string); cause != nil && !strings.Contains(message, "does not hold") && !strings.Contains(message, "than this peer holds") {
+			panic(cause)
+		}
+	}()
+	release()
+}
+
+var errHandler = errors.New("the handler fails")

@@ -5,11 +5,9 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"os"
-	"runtime/metrics"
 	"slices"
 	"testing"
 	"time"
@@ -20,6 +18,7 @@ import (
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/testproc"
+	"github.com/waitq/waitq/internal/testproc/specimen"
 )
 
 // savedSegment returns the bytes of a segment in use: three peers, waiters of each kind, a held
@@ -104,10 +103,11 @@ func applyPatches(patches []byte, used []int, size int, write func(at int, data 
 }
 
 // tolerate fails unless err is one that damage may cause, and says whether there was none.
-func tolerate(t *testing.T, err error) bool {
-	for _, known := range []error{
-		nil, waitq.ErrCorrupt, waitq.ErrVersion, waitq.ErrNoSpace, waitq.ErrMismatch, fs.ErrNotExist, context.DeadlineExceeded,
-	} {
+func tolerate(t *testing.T, err error, also ...error) bool {
+	t.Helper()
+	for _, known := range append(also,
+		nil, waitq.ErrCorrupt, waitq.ErrVersion, waitq.ErrNoSpace, waitq.ErrMismatch, fs.ErrNotExist, context.DeadlineExceeded, context.Canceled,
+	) {
 		if errors.Is(err, known) {
 			return err == nil
 		}
@@ -164,12 +164,6 @@ func exerciseQueue(t *testing.T, q *waitq.Queue) {
 	}
 }
 
-func allocated() uint64 {
-	sample := []metrics.Sample{{Name: "/gc/heap/allocs:bytes"}}
-	metrics.Read(sample)
-	return sample[0].Value.Uint64()
-}
-
 // useDamagedFile damages a saved segment, and opens it.
 func useDamagedFile(t *testing.T, path string, image []byte) {
 	require.NoError(t, os.WriteFile(path, image, 0o600))
@@ -221,17 +215,16 @@ func FuzzDamagedSegment(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, patches []byte, cut uint32, whileOpen bool) {
 		patches = patches[:min(len(patches), 32*patchSize)]
-		path, before := testproc.SegmentPath(t), allocated()
-		watchdog := time.AfterFunc(testproc.Patience, func() { panic(fmt.Sprintf("%s hangs", t.Name())) })
-		defer watchdog.Stop()
-		if whileOpen {
-			useDamagedMemory(t, path, saved, func(write func(int, []byte)) { applyPatches(patches, used, len(saved), write) })
-		} else {
+		path := testproc.SegmentPath(t)
+		specimen.Watch(t, func() {
+			if whileOpen {
+				useDamagedMemory(t, path, saved, func(write func(int, []byte)) { applyPatches(patches, used, len(saved), write) })
+				return
+			}
 			image := bytes.Clone(saved)
 			applyPatches(patches, used, len(saved), func(at int, data []byte) { copy(image[at:], data) })
 			useDamagedFile(t, path, image[:len(image)-int(cut)%len(image)])
-		}
-		require.Less(t, allocated()-before, uint64(32<<20))
+		})
 		require.Less(t, statOf(t, path).Blocks*512, int64(2<<20))
 	})
 }
