@@ -43,6 +43,9 @@ func Search(t *txn.Tx, name string, hidden bool) (p Place) {
 // SearchFirst returns the object that has a name in what is left of the first directory, or zero.
 func SearchFirst(t *txn.Tx, name string) layout.Ref {
 	cursor := t.Ref(&t.Mem.Header.Books.Import)
+	if cursor != 0 && !t.Mem.Header.Sealed() { // or a creator would add to what no search reads
+		t.Fail(fault.Corruptf("its names have become records, and it is not sealed"))
+	}
 	if cursor == layout.AllImported {
 		return 0
 	}
