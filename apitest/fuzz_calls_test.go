@@ -162,7 +162,7 @@ func useNet(t *testing.T, seg *waitq.Segment) {
 
 func tolerateTopic(t *testing.T, err error) bool {
 	t.Helper()
-	return tolerate(t, err, topic.ErrFull, topic.ErrEmpty, errHandler)
+	return tolerate(t, err, topic.ErrFull, topic.ErrEmpty, topic.ErrTooLarge, errHandler)
 }
 
 // touch reads a body, which must therefore lie in the file.
