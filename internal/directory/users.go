@@ -37,7 +37,11 @@ func OwnerOf(t *txn.Tx, slot int) layout.PeerID {
 	if seat == 0 || seat&layout.Gone != 0 || t.Get(&DeskOf(t, slot).Owner) != OwnerMark(seat.Peer()) {
 		return 0
 	}
-	return seat.Peer()
+	id := layout.NewPeerID(seat.Peer().Serial(), slot)
+	if seat != layout.Seat(id) { // it is not alive, so a caller would wait for ever for it to lose the desk
+		t.Fail(fault.Corruptf("seat %d holds %#x", slot, seat))
+	}
+	return id
 }
 
 // Keeps says whether a peer's openings count. They stop doing so in its Close, while it is still alive.
