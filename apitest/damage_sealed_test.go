@@ -4,11 +4,15 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/directory"
+	"github.com/waitq/waitq/internal/heap"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/testproc"
 	"github.com/waitq/waitq/internal/testproc/specimen"
+	"github.com/waitq/waitq/internal/txn"
 	"github.com/waitq/waitq/shmnet"
 )
 
@@ -47,4 +51,28 @@ func TestUserWhoseSeatIsDamaged(t *testing.T) {
 			t.Run(name, func(t *testing.T) { findsDamage(t, func() error { return call(a) }) })
 		}
 	}
+}
+
+func TestPeerThatHasLostItsOwnDesk(t *testing.T) {
+	for name, call := range map[string]func(*waitq.Segment) error{
+		"Delete": func(seg *waitq.Segment) error { return seg.Delete("temporary") },
+		"Lookup": func(seg *waitq.Segment) error { return errorOf(seg.Lookup(layout.KindQueue, "temporary")) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			a, _ := sealedPair(t)
+			// The one bit that the object has is to be a's, and a's desk another's.
+			usersOf(t, a, "temporary").Bits[0].Store(1 << a.Self().Slot())
+			must(heap.DeskOf(viewOf(a).Mem, a.Self().Slot())).Owner.Store(1<<31 | 99)
+			findsDamage(t, func() error { return call(a) })
+		})
+	}
+}
+
+func usersOf(t *testing.T, seg *waitq.Segment, name string) (users *layout.Users) {
+	mem := viewOf(seg).Mem
+	require.NoError(t, txn.View(mem, &mem.Header.Books.Revision, func(tx *txn.Tx) {
+		tree, tag := directory.UsersTree(tx, directory.Search(tx, name, false).Object)
+		users = txn.At[layout.Users](tx, tree.First(tx, tag).Ref())
+	}))
+	return users
 }

@@ -90,8 +90,11 @@ func (s *Store) void(slot int, desk *layout.Desk, owner uint32, temporaries bool
 
 // settle deals with a slot's desk, if its owner has gone.
 func (s *Store) settle(slot int) error {
-	if err := s.enrol(); err != nil || slot == s.slot() {
+	if err := s.enrol(); err != nil {
 		return err
+	}
+	if slot == s.slot() { // its callers have seen the desk since this peer took it
+		return cmp.Or(s.heap.Ended(), fault.Corruptf("the desk of slot %d has lost its owner", slot))
 	}
 	var desk *layout.Desk
 	var owner uint32
