@@ -5,25 +5,22 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"reflect"
 	"strings"
 	"time"
 
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
-	"github.com/waitq/waitq/internal/heap"
 	"github.com/waitq/waitq/internal/keys"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
-	"github.com/waitq/waitq/internal/store"
 	"github.com/waitq/waitq/mailbox"
 	"github.com/waitq/waitq/shmnet"
 	"github.com/waitq/waitq/shmsync"
 	"github.com/waitq/waitq/topic"
 )
 
-// The sealed fixture has all these scenes, and the fuzzer takes one at a time.
+// The sealed fixture has all these scenes, and the fuzzer takes some, one at a time.
 
 // olderScene is the first fixture's objects.
 var olderScene = scene{
@@ -62,9 +59,6 @@ var crowdScene = scene{set: func(s *stage) {
 // blobSizes are those of the objects "blob 0" and on. The even ones are deleted.
 var blobSizes = []int{1, 100, 200_000, 300, 5000, 64, 20_000, 3000}
 
-// inHand is the size of an object that a peer has just begun to make.
-const inHand = 10 << 10
-
 func blobName(i int) string { return fmt.Sprint("blob ", i) }
 
 // heapScene has free runs with and without a hole, memory in a hand, an object in limbo and a commit that is not written out.
@@ -80,8 +74,7 @@ var heapScene = scene{
 		require.NoError(s, queue(s, s.guest, "temporary queue").NewEntry().Add(s.ctx))
 		maker := s.join()
 		queue(s, maker, "temporary queue")
-		_, _, err := (*within[*heap.Heap](reflect.ValueOf(store.Of(maker)), "heap")).Hands[0].Take(shm.Request{Size: inHand})
-		require.NoError(s, err)
+		s.takeInHand(maker, 10<<10)
 	},
 	last: func(s *stage) {
 		for i := 0; i < len(blobSizes); i += 2 {

@@ -8,14 +8,17 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"unsafe"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/arena"
 	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/heap"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/roll"
 	"github.com/waitq/waitq/internal/shape"
 	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/testproc"
@@ -66,12 +69,31 @@ func TestSealedFixtureHasEveryFieldInItsPlace(t *testing.T) {
 	assert.Empty(t, slices.DeleteFunc(saved, func(field string) bool { return slices.Contains(today, field) }))
 }
 
+// These last only for a moment, or need a full segment, so the fixture cannot show them.
+func TestValuesThatTheSealedFixtureLacks(t *testing.T) {
+	assert.EqualValues(t, 1, layout.Sealing)
+	assert.EqualValues(t, 2, layout.BarredForNow)
+	assert.EqualValues(t, 1025, layout.GuestAuthor)
+	assert.EqualValues(t, 1<<28, layout.Crowded)
+	assert.EqualValues(t, 1<<30, layout.Unrecorded)
+	assert.EqualValues(t, 1, layout.HeadVisit)
+	assert.EqualValues(t, 1<<12, layout.EntryVisit)
+	assert.EqualValues(t, 8, shape.Copying)
+	var life layout.Life
+	for i, note := range map[int]*layout.Word32[uint32]{0: life.Seen(), 5: life.Visits(), 6: life.Loose(), 7: life.Building()} {
+		assert.EqualValues(t, 8*i+4, uintptr(unsafe.Pointer(note))-uintptr(unsafe.Pointer(&life)))
+	}
+}
+
 func TestSealedFixtureBeforeAnyPeerOpensIt(t *testing.T) {
 	s := copyOfSealed(t)
 	h := s.Mem.Header
 	require.NoError(t, verify.Segment(s.Mem, nil))
 	assert.EqualValues(t, 2, h.Required.Load())
 	assert.EqualValues(t, guestID.Slot()+1, h.Books.Revision.Load()&layout.Author)
+	assert.True(t, h.Badged(layout.PeerID(ownerID)) && h.Indexed(layout.PeerID(ownerID)))
+	assert.NotZero(t, h.Lives[ownerID.Slot()].Badge().Load()&layout.Enrolled)
+	assert.Equal(t, layout.BarredForGood, h.Cards[layout.MaxPeers-1].Load())
 	assert.Equal(t, h.Books.Spills.Load()+1, h.Books.Swept.Load(), "or else Check would pass over a leak")
 
 	var runs [][2]layout.Offset
@@ -79,6 +101,10 @@ func TestSealedFixtureBeforeAnyPeerOpensIt(t *testing.T) {
 	if shm.Page == 4096 {
 		assert.Equal(t, [][2]layout.Offset{{64, 0}, {256, 0}, {200_192, 196_608}, {5248, 0}, {20_224, 0}}, runs)
 	}
+
+	tickets := 0
+	require.NoError(t, roll.Call(s.Mem, must(directory.Find(s.Mem, "crowded")).At, func(*layout.Listing, arena.Entry) bool { tickets++; return true }))
+	assert.Equal(t, 16, tickets)
 
 	news, frames := must(shape.DecodeTopic(memoryOf(t, s, "news"))), must(shape.DecodeTopic(memoryOf(t, s, "frames")))
 	assert.Equal(t, []shape.Seq{65, 111, 108, 151}, []shape.Seq{news.Oldest, news.Next, frames.Oldest, frames.Next})

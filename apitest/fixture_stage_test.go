@@ -1,9 +1,11 @@
 package apitest
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"os"
+	"reflect"
 	"sync"
 	"testing"
 
@@ -14,14 +16,16 @@ import (
 	"github.com/waitq/waitq/internal/heap"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/store"
 	"github.com/waitq/waitq/internal/testproc"
 	"github.com/waitq/waitq/internal/testproc/specimen"
 )
 
 // This file plays scenes in a sealed segment, and copies it while their calls are under way.
 
-// A scene leaves some kinds of state in a segment. Its steps run in this order, and any may be nil.
+// A scene leaves some kinds of state in a segment. Its steps run in this order, and the last two may be nil.
 type scene struct {
+	limit int64 // of the segment, if it must be small
 	set   func(*stage)
 	leave func(*stage, *waitq.Segment) // for the casualty, a peer that goes while it holds things
 	last  func(*stage)                 // for what any later step would tidy away
@@ -37,6 +41,7 @@ type stage struct {
 	require.TestingT
 	ctx          context.Context
 	path         string
+	limit        int64
 	owner, guest *waitq.Segment
 	peers        []*waitq.Segment
 	calls        sync.WaitGroup
@@ -60,7 +65,7 @@ func pattern(from, size int) []byte {
 }
 
 func (s *stage) join(opts ...waitq.Option) *waitq.Segment {
-	seg := must(waitq.Open(s.path, append(opts, waitq.WithMaxSize(64<<20), waitq.WithSpin(0))...))
+	seg := must(waitq.Open(s.path, append(opts, waitq.WithMaxSize(cmp.Or(s.limit, 64<<20)), waitq.WithSpin(0))...))
 	s.peers = append(s.peers, seg)
 	return seg
 }
@@ -108,6 +113,13 @@ func (s *stage) interrupt(seg *waitq.Segment, domain *layout.Word64[layout.Revis
 	domain.Store(log.Revision.Load())
 }
 
+// takeInHand leaves seg as if it had just begun to make an object. That peer must do nothing more.
+func (s *stage) takeInHand(seg *waitq.Segment, size layout.Offset) {
+	own := *within[*heap.Heap](reflect.ValueOf(store.Of(seg)), "heap")
+	_, _, err := own.Hands[0].Take(shm.Request{Size: size})
+	require.NoError(s, err)
+}
+
 func (s *stage) leave(scenes []scene) *waitq.Segment {
 	casualty := s.join()
 	for _, sc := range scenes {
@@ -124,7 +136,7 @@ func closeCasualty(s *stage, scenes []scene) { require.NoError(s, s.leave(scenes
 // play returns a copy of a segment with the scenes in it.
 func play(t testing.TB, casualty func(*stage, []scene), scenes ...scene) specimen.Image {
 	ctx, cancel := context.WithCancel(t.Context())
-	s := &stage{TestingT: t, ctx: ctx, path: testproc.SegmentPath(t)}
+	s := &stage{TestingT: t, ctx: ctx, path: testproc.SegmentPath(t), limit: scenes[0].limit}
 	defer func() {
 		for _, seg := range s.peers {
 			require.NoError(t, seg.Close())
