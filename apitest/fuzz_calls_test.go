@@ -196,19 +196,19 @@ func circulate(t *testing.T, box *topic.Topic, subscribers ...*topic.Subscriber)
 // holdTopic has a fill, a pin and a loan under way when the damage comes.
 func holdTopic(name string) func(*testing.T, *waitq.Segment, *waitq.Segment) func() {
 	return func(t *testing.T, a, b *waitq.Segment) func() {
-		box, other := must(topic.Open(a, name, smallTopic)), must(topic.Open(b, name, smallTopic))
+		box, other := must(topic.Open(a, name, topic.Config{})), must(topic.Open(b, name, topic.Config{}))
 		subscribers := []*topic.Subscriber{must(other.Subscribe()), must(other.Subscribe(topic.Lossy())), must(other.Subscribe())}
 		held, resume := make(chan struct{}), make(chan struct{})
-		pause := func() error { held <- struct{}{}; <-resume; return nil }
+		pause := func(body []byte) error { held <- struct{}{}; <-resume; return touch(body) }
 		var calls []<-chan error
 		for _, sub := range subscribers[1:] {
 			calls = append(calls, spawn(func() error {
-				return sub.Process(t.Context(), func(m topic.Message) error { return errors.Join(pause(), touch(m.Body)) })
+				return sub.Process(t.Context(), func(m topic.Message) error { return pause(m.Body) })
 			}))
 			<-held
 		}
-		if name == "frames" { // the other is full
-			calls = append(calls, spawn(func() error { return box.Compose(t.Context(), 64, func([]byte) error { return pause() }) }))
+		if name == "frames" { // the others are full
+			calls = append(calls, spawn(func() error { return box.Compose(t.Context(), 64, pause) }))
 			<-held
 		}
 		return func() {

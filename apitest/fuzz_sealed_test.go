@@ -12,7 +12,10 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/testproc/specimen"
+	"github.com/waitq/waitq/internal/verify"
+	"github.com/waitq/waitq/topic"
 )
 
 // A subject is a scene to damage, and the calls to make in it.
@@ -30,7 +33,37 @@ var subjects = []subject{
 	{netScene, holdConnections, useNet},
 	{newsScene, holdTopic("news"), useTopic("news")},
 	{framesScene, holdTopic("frames"), useTopic("frames")},
+	{ticksScene, holdTopic("ticks"), useTopic("ticks")},
+	{fullScene, holdObjects, useHeap},
 	{olderScene, holdOlder, useOlder},
+}
+
+// ticksScene has a topic whose log has wrapped round, and is full before its arena is.
+var ticksScene = scene{set: func(s *stage) {
+	ticks := must(topic.Open(s.owner, "ticks", topic.Config{Bytes: 64 << 10, History: 3}))
+	for range 2000 {
+		require.NoError(s, ticks.TryPublish(nil))
+	}
+	must(ticks.Subscribe())
+	var err error
+	for err == nil {
+		err = ticks.TryPublish(nil)
+	}
+	require.ErrorIs(s, err, topic.ErrFull)
+}}
+
+// fullScene has no room but in free runs, where even a new peer must find its card and its desk.
+var fullScene = scene{
+	limit: 256 << 10,
+	set: func(s *stage) {
+		for i, name := range fillWith(s, s.owner, 20_000) {
+			if s.owner.Release(name); i%2 == 0 {
+				defer func() { require.NoError(s, s.owner.Delete(name)) }()
+			}
+		}
+		h := headerOf(s.owner)
+		s.takeInHand(s.guest, h.MaxSize-h.Top.Load())
+	},
 }
 
 // circumstances are those in which damage comes.
@@ -46,7 +79,7 @@ func FuzzDamagedSealedSegment(f *testing.F) {
 		images = append(images, play(f, closeCasualty, s.scene))
 	}
 	random := rand.NewChaCha8([32]byte{1})
-	for i := range max(scaled(240), 4*len(subjects)) {
+	for i := range max(scaled(256), 8*len(subjects)) {
 		round := i / len(subjects)
 		f.Add(uint8(i%len(subjects)), round%2 == 0, round%4 < 2, specimen.RandomPatches(random, min(round/4, 1+round%3)))
 	}
@@ -55,6 +88,10 @@ func FuzzDamagedSealedSegment(f *testing.F) {
 		s := images[i].Copy(t)
 		s.Watch(t, func() {
 			subjects[i].try(t, s, circumstances{whileOpen, revived}, func() { s.Damage(s.Survey(), patches) })
+			if len(patches) == 0 { // or a broken scene would pass for damage, and hide the rest
+				require.NoError(t, verify.Segment(s.Mem, nil))
+				require.Empty(t, must(directory.Objects(s.Mem)))
+			}
 		})
 	})
 }
