@@ -76,3 +76,10 @@ func usersOf(t *testing.T, seg *waitq.Segment, name string) (users *layout.Users
 	}))
 	return users
 }
+
+func TestSealingBesideAnUnknownFeature(t *testing.T) {
+	seg := open(t, testproc.SegmentPath(t), waitq.Temporary())
+	headerOf(seg).Required.Store(4)
+	specimen.Watch(t, func() { assert.ErrorIs(t, errorOf(seg.Queue("temporary")), waitq.ErrVersion) })
+	assert.EqualValues(t, 4, headerOf(seg).Required.Load())
+}

@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/waitq/waitq/internal/clock"
@@ -64,6 +65,9 @@ func (s *Store) sealAndImport() error {
 func (s *Store) seal() error {
 	h := s.mem.Header
 	for !h.Sealed() {
+		if unknown := h.Required.Load() &^ layout.KnownFeatures; unknown != 0 { // no swap of the word would ever succeed
+			return fmt.Errorf("%w: it has come to need the features %#x, which this release lacks", fault.ErrVersion, unknown)
+		}
 		if h.Required.Load()&layout.Reclaiming == 0 {
 			if err := s.propose(); err != nil {
 				return err
