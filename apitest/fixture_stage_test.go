@@ -21,14 +21,15 @@ import (
 	"github.com/waitq/waitq/internal/testproc/specimen"
 )
 
-// This file plays scenes in a sealed segment, and copies it while their calls are under way.
+// This file plays scenes in a segment, and copies it while their calls are under way.
 
 // A scene leaves some kinds of state in a segment. Its steps run in this order, and the last two may be nil.
 type scene struct {
-	limit int64 // of the segment, if it must be small
-	set   func(*stage)
-	leave func(*stage, *waitq.Segment) // for the casualty, a peer that goes while it holds things
-	last  func(*stage)                 // for what any later step would tidy away
+	unsealed bool
+	limit    int64 // of the segment, if it must be small
+	set      func(*stage)
+	leave    func(*stage, *waitq.Segment) // for the casualty, a peer that goes while it holds things
+	last     func(*stage)                 // for what any later step would tidy away
 }
 
 // The peers of every stage.
@@ -146,7 +147,9 @@ func play(t testing.TB, casualty func(*stage, []scene), scenes ...scene) specime
 	}()
 	s.owner, s.guest = s.join(), s.join(waitq.Temporary())
 	variable[fixtureVar](t, s.owner, "before the sealing").Count.Store(7)
-	queue(t, s.guest, "temporary queue")
+	if !scenes[0].unsealed {
+		queue(t, s.guest, "temporary queue")
+	}
 	for _, sc := range scenes {
 		sc.set(s)
 	}

@@ -40,15 +40,20 @@ func holdObjects(t *testing.T, a, b *waitq.Segment) func() {
 	}
 }
 
+func holdUnsealed(t *testing.T, a, b *waitq.Segment) func() {
+	queue(t, a, "jobs")
+	return func() { tolerate(t, errorOf(b.Queue("temporary queue")), waitq.ErrInUse) }
+}
+
 func useHeap(t *testing.T, seg *waitq.Segment) {
 	for i, size := range []int{1, 150_000, 4000, 210_000} {
 		name := fmt.Sprint("new ", i)
-		if mem, err := seg.Object("blob", name, size, nil); tolerate(t, err) {
+		if mem, err := seg.Object("blob", name, size, nil); tolerate(t, err, waitq.ErrInUse) {
 			mem[0], mem[size-1] = 1, 1
 			seg.Release(name)
 		}
 	}
-	tolerate(t, errorOf(waitq.Var[[152]byte](seg, "before the sealing"))) // which reads its note
+	tolerate(t, errorOf(waitq.Var[[152]byte](seg, "before the sealing")), waitq.ErrInUse) // which reads its note
 	for _, o := range seg.Objects() {
 		if tolerate(t, errorOf(seg.Lookup(o.Kind, o.Name))) {
 			seg.Release(o.Name)

@@ -35,6 +35,7 @@ var subjects = []subject{
 	{framesScene, holdTopic("frames"), useTopic("frames")},
 	{ticksScene, holdTopic("ticks"), useTopic("ticks")},
 	{fullScene, holdObjects, useHeap},
+	{unsealedScene, holdUnsealed, useHeap},
 	{olderScene, holdOlder, useOlder},
 }
 
@@ -65,6 +66,15 @@ var fullScene = scene{
 		s.takeInHand(s.guest, h.MaxSize-h.Top.Load())
 	},
 }
+
+// unsealedScene is sealed by the first Delete after the damage. Its names share a tree of the first directory.
+var unsealedScene = scene{unsealed: true, set: func(s *stage) {
+	require.NoError(s, queue(s, s.owner, "jobs").NewEntry().Add(s.ctx))
+	for _, name := range []string{"n3312", "n4328"} {
+		blob(s, s.owner, name, 1000, 1)
+		s.owner.Release(name)
+	}
+}}
 
 // circumstances are those in which damage comes.
 type circumstances struct {

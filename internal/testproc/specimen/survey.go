@@ -25,7 +25,7 @@ type Part struct {
 	At   []layout.Offset
 }
 
-// Anatomy is what is in use in a sealed segment. Bodies and free memory are left out.
+// Anatomy is what is in use in a segment. Bodies and free memory are left out.
 type Anatomy struct {
 	Root    []Part // what package layout declares
 	Objects []Part // what is in objects, and in their annexes
@@ -61,6 +61,7 @@ func (a *Anatomy) header(t *txn.Tx) {
 	h := a.mem.Header
 	root(a, h)
 	root(a, &h.Books)
+	root(a, &h.Required)
 	for slot := range h.Seats {
 		if h.Seats[slot].Load() == 0 {
 			continue
@@ -90,7 +91,11 @@ func (a *Anatomy) books(t *txn.Tx) {
 	objects := map[layout.Ref]*directory.Info{}
 	directory.WalkAt(t, func(n directory.Node) {
 		objects[n.Object.Ref] = n.Object
-		root(a, txn.At[layout.Record](t, n.Parts[0].At.Ref()))
+		if ref := n.Parts[0].At.Ref(); a.mem.Header.Sealed() {
+			root(a, txn.At[layout.Record](t, ref))
+		} else {
+			root(a, txn.At[layout.Name](t, ref))
+		}
 		root(a, txn.At[layout.Object](t, n.Object.Ref))
 		mem, err := n.Object.Memory(a.mem)
 		if t.Fail(err); err == nil {
