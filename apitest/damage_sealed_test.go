@@ -1,6 +1,8 @@
 package apitest
 
 import (
+	"bytes"
+	"os"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -10,13 +12,14 @@ import (
 	"github.com/waitq/waitq/internal/directory"
 	"github.com/waitq/waitq/internal/heap"
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/internal/shm"
 	"github.com/waitq/waitq/internal/testproc"
 	"github.com/waitq/waitq/internal/testproc/specimen"
 	"github.com/waitq/waitq/internal/txn"
 	"github.com/waitq/waitq/shmnet"
 )
 
-// This file is the damage to a sealed segment that has once led to a hang or a panic.
+// This file is the damage to a sealed segment that has once led to a hang, or to a write to a file that was then refused.
 
 // sealedPair returns two peers of a sealed segment, of which the first has the queue "jobs" open.
 func sealedPair(t *testing.T) (a, b *waitq.Segment) {
@@ -82,4 +85,31 @@ func TestSealingBesideAnUnknownFeature(t *testing.T) {
 	headerOf(seg).Required.Store(4)
 	specimen.Watch(t, func() { assert.ErrorIs(t, errorOf(seg.Queue("temporary")), waitq.ErrVersion) })
 	assert.EqualValues(t, 4, headerOf(seg).Required.Load())
+}
+
+func TestOpenRefusesWhatRecoveryWouldMeetAndLeavesItUnchanged(t *testing.T) {
+	type parts struct {
+		header *layout.Header
+		desk   *layout.Desk
+		busy   *layout.Block
+	}
+	saved := specimen.Unpack(t, sealedFixture+".segment.gz")
+	for name, damage := range map[string]func(parts){
+		"a log outside the file":         func(p parts) { p.desk.Log.Domain.Store(1 << 40) },
+		"a log without an author":        func(p parts) { p.desk.Log.Domain.Store(shm.HeapRevision); p.desk.Log.Revision.Store(0) },
+		"openings without an owner":      func(p parts) { p.desk.Owner.Store(0) },
+		"a chain that leaves the blocks": func(p parts) { p.busy.NextBusy.Store(p.busy.Self + 1) },
+		"a listing without an entry":     func(p parts) { p.header.Roll[0].Listings[0].Holder.Store(1 << 45) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			path, image := testproc.SegmentPath(t), edited(saved, func(*layout.Header) {})
+			h := shm.As[layout.Header](image)
+			life := &h.Lives[ownerID.Slot()]
+			at := func(note *layout.Word32[uint32]) []byte { return image[layout.Ref(note.Load()).Offset():] }
+			damage(parts{h, shm.As[layout.Desk](at(life.Desk())), shm.As[layout.Block](at(life.Busy()))})
+			require.NoError(t, os.WriteFile(path, image, 0o600))
+			assert.ErrorIs(t, openError(path), waitq.ErrCorrupt)
+			assert.True(t, bytes.Equal(image, readFile(t, path)), "the file has changed")
+		})
+	}
 }

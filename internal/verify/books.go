@@ -130,19 +130,38 @@ func (c *checker) readBooks(t *txn.Tx) {
 	})
 }
 
+// readDesks also checks what settling relies on, since by then Open has written to the file.
 func (c *checker) readDesks(t *txn.Tx) {
+	t.Fail(c.log(&t.Mem.Header.Books.GuestLog, layout.GuestAuthor))
 	for slot := range t.Mem.Header.Lives {
 		d, err := heap.DeskOf(t.Mem, slot)
 		if t.Fail(err); d == nil {
 			continue
 		}
 		c.parts = append(c.parts, shm.Extent{At: d.Self.Offset(), Size: shm.SizeOf[layout.Desk]()})
+		t.Fail(c.log(&d.Log, layout.Revision(slot+1)))
+		if t.Get(&d.Owner) == 0 && t.GetWide(&d.Since) != 0 {
+			t.Fail(fault.Corruptf("the desk of slot %d has openings and no owner", slot))
+		}
 		for i := range d.Hands {
 			if e := heap.Held(t, &d.Hands[i]); e.Size != 0 {
 				c.parts = append(c.parts, e)
 			}
 		}
 	}
+}
+
+// log checks what holds of every transaction of an author's, since that may be at another by now.
+func (c *checker) log(log *layout.Log, author layout.Revision) error {
+	at := log.Domain.Load()
+	if at == 0 {
+		return nil
+	}
+	placed := at == shm.HeapRevision || at%8 == 0 && c.mem.Contains(shm.Extent{At: at, Size: 8}) == nil
+	if !placed || log.Revision.Load()&layout.Author != author {
+		return fault.Corruptf("the log of an unfinished change at offset %d is damaged", at)
+	}
+	return nil
 }
 
 // gaps returns what the parts leave out, or an ErrCorrupt if they overlap.

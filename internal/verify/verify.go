@@ -115,6 +115,12 @@ func (c *checker) seats() error {
 				return err
 			}
 		}
+		// Here [checker.block] cannot judge a link, which counts only while it is in a chain.
+		if id := layout.PeerID(seat); h.Sealed() && h.Alive(id) && h.Indexed(id) {
+			if err := arena.BusyOf(c.mem, id, func() bool { return h.Alive(id) }, func(*layout.Block) {}); err != nil {
+				return err
+			}
+		}
 		c.parts = append(c.parts, shm.Extent{At: h.Cards[slot].Load().Offset(), Size: shm.SizeOf[layout.Card]()})
 	}
 	return nil
@@ -161,8 +167,8 @@ func (c *checker) roll() error {
 			c.parts = append(c.parts, shm.Extent{At: node.Self.Offset(), Size: shm.SizeOf[layout.Roll]()})
 		}
 		for i := range node.Listings {
-			if ref := layout.Ref(node.Listings[i].Holder.Load()); ref != 0 {
-				if _, err := shm.At[layout.Entry](c.mem, ref); err != nil {
+			if holder := node.Listings[i].Holder.Load(); holder != 0 {
+				if _, err := shm.At[layout.Entry](c.mem, layout.Ref(holder)); err != nil {
 					return fmt.Errorf("the roll of ticket holders: %w", err)
 				}
 			}
