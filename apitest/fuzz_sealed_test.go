@@ -1,9 +1,11 @@
 package apitest
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"math/rand/v2"
+	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -110,11 +112,13 @@ func (sub subject) try(t *testing.T, s *specimen.Specimen, c circumstances, dama
 	if c.revived {
 		s.Revive()
 	}
-	visit := func(use func(*waitq.Segment)) {
-		if seg, err := waitq.Open(s.Path, waitq.WithSpin(0)); tolerate(t, err) {
+	visit := func(use func(*waitq.Segment)) error {
+		seg, err := waitq.Open(s.Path, waitq.WithSpin(0))
+		if tolerate(t, err) {
 			use(seg)
 			require.NoError(t, seg.Close())
 		}
+		return err
 	}
 	if c.whileOpen {
 		a, b := must(waitq.Open(s.Path, waitq.WithSpin(0))), must(waitq.Open(s.Path, waitq.WithSpin(0), waitq.Temporary()))
@@ -126,10 +130,13 @@ func (sub subject) try(t *testing.T, s *specimen.Specimen, c circumstances, dama
 		require.NoError(t, a.Close())
 	} else {
 		damage()
-		visit(func(seg *waitq.Segment) { sub.use(t, seg) })
+		before := must(os.ReadFile(s.Path))
+		if err := visit(func(seg *waitq.Segment) { sub.use(t, seg) }); err != nil && !c.revived { // Open checks only what nobody has open
+			require.True(t, bytes.Equal(before, must(os.ReadFile(s.Path))), "the file was changed, and refused with: %v", err)
+		}
 	}
 	s.Kill()
-	visit(func(seg *waitq.Segment) {
+	_ = visit(func(seg *waitq.Segment) {
 		tolerate(t, seg.Check())
 		for _, o := range seg.Objects() {
 			tolerate(t, seg.Delete(o.Name), waitq.ErrInUse)

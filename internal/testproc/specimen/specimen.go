@@ -93,9 +93,6 @@ func (s *Specimen) lock(kind int16, serials int64) {
 	require.NoError(s.t, unix.FcntlFlock(s.file.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: kind, Start: 1, Len: serials}))
 }
 
-// Bytes returns the file as it is now.
-func (s *Specimen) Bytes() Image { return s.read(0, s.Mem.Header.Size.Load()) }
-
 func (s *Specimen) read(at, size layout.Offset) []byte {
 	data := make([]byte, size)
 	_, err := s.file.ReadAt(data, int64(at))
