@@ -93,8 +93,12 @@ func (s *Store) settle(slot int) error {
 	if err := s.enrol(); err != nil {
 		return err
 	}
-	if slot == s.slot() { // its callers have seen the desk since this peer took it
-		return cmp.Or(s.heap.Ended(), fault.Corruptf("the desk of slot %d has lost its owner", slot))
+	if slot == s.slot() { // the caller may have seen its last owner, before enrol settled that
+		return s.heap.Update(func(t *txn.Tx) {
+			if directory.OwnerOf(t, slot) == 0 {
+				t.Fail(fault.Corruptf("the desk of slot %d has lost its owner", slot))
+			}
+		})
 	}
 	var desk *layout.Desk
 	var owner uint32
