@@ -5,23 +5,16 @@ import (
 	"errors"
 	"slices"
 	"sync"
-	"time"
 
-	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/fault"
 	"github.com/waitq/waitq/internal/killpoint"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
-	"github.com/waitq/waitq/internal/sleep"
 	"github.com/waitq/waitq/internal/txn"
 )
 
-const (
-	// Large is the size from which memory takes long enough to fill or free that it gets a hand of its own.
-	Large layout.Offset = 64 << 10
-	// punchPatience is how long an allocation waits for free memory that another peer has taken out, before it grows the file.
-	punchPatience = 20 * time.Millisecond
-)
+// Large is the size from which memory takes long enough to fill or free that it gets a hand of its own.
+const Large layout.Offset = 64 << 10
 
 // Hand holds memory between the transaction that takes it and the one that links it, or between
 // unlinking and freeing. It is in the peer's desk, so whoever settles the peer's death frees what it held.
@@ -65,20 +58,20 @@ func (h *Hand) Take(r shm.Request) (at layout.Offset, mem []byte, err error) {
 	}
 	var e shm.Extent
 	var cold, fresh bool
-	for waited := false; e.Size == 0; {
+	for e.Size == 0 {
 		var tail Run
-		err := h.heap.Update(func(t *txn.Tx) {
-			f := runsOf(t)
-			if e, cold = f.carve(size); e.Size == 0 {
-				tail = f.endingAt(t.Mem.Header.Top.Load())
-			}
-			h.Hold(t, e)
+		h.heap.outlastPunches(func() (final bool) {
+			err = h.heap.Update(func(t *txn.Tx) {
+				f := runsOf(t)
+				if e, cold = f.carve(size); e.Size == 0 {
+					tail = f.endingAt(t.Mem.Header.Top.Load())
+				}
+				final = e.Size != 0 || !h.heap.punching()
+				h.Hold(t, e)
+			})
+			return final || err != nil
 		})
 		if err == nil && e.Size == 0 {
-			if !waited && h.heap.awaitPunch() {
-				waited = true
-				continue
-			}
 			fresh = tail.Size == 0
 			e, cold, err = h.grow(r, size, tail)
 		}
@@ -142,19 +135,6 @@ func (h *Heap) ready(e shm.Extent, r shm.Request, cold, fresh bool) (mem []byte,
 	return mem, nil
 }
 
-// awaitPunch says whether free memory was out of the trees, after it has waited for that to come back.
-func (h *Heap) awaitPunch() bool {
-	punching := &h.Mem.Header.Books.Punching
-	since := punching.Load()
-	if since == 0 {
-		return false
-	}
-	if !sleep.Poll(punchPatience, func() bool { return punching.Load() == 0 }) {
-		punching.CompareAndSwap(since, 0) // that peer is stopped or dead
-	}
-	return true
-}
-
 // Free empties the hand into the heap.
 func (h *Hand) Free() error { return h.free(false) }
 
@@ -185,13 +165,8 @@ func (h *Hand) Recover(e shm.Extent, doubtful bool) error {
 func (h *Hand) free(doubtful bool) error {
 	var x Run
 	var spare shm.Extent
-	var mark uint32
-	punching := &h.heap.Mem.Header.Books.Punching
-	defer func() {
-		if mark != 0 {
-			punching.CompareAndSwap(mark, 0)
-		}
-	}()
+	out := punch{word: &h.heap.Mem.Header.Books.Punching}
+	defer out.end()
 	for holeEnd := layout.Offset(0); ; doubtful = false {
 		err := h.heap.Update(func(t *txn.Tx) {
 			x, spare = Run{Held(t, h.cells), holeEnd}, shm.Extent{}
@@ -202,15 +177,15 @@ func (h *Hand) free(doubtful bool) error {
 				t.Fail(fault.Corruptf("%d bytes at offset %d lie outside the heap", x.Size, x.At))
 			case doubtful:
 				spare = x.warm()
+				out.begin() // it may be a run that a peer had out when it died
 				return
 			default:
 				x, spare = runsOf(t).merge(x)
 			}
 			if spare.Size == 0 {
 				x = Run{}
-			} else { // before the commit, after which an allocation may miss it
-				mark = uint32(clock.Now().Coarse()) | 1
-				punching.Store(mark)
+			} else {
+				out.begin()
 			}
 			h.Hold(t, x.Extent)
 		})

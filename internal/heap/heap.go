@@ -115,16 +115,16 @@ func (h *Heap) Lay(size layout.Offset, link func(layout.Ref) error) (err error) 
 	var ref layout.Ref
 	sealed, furnished := h.Mem.Header.Sealed(), h.Desk() != nil
 	if sealed && furnished {
-		ref, err = h.reuse(h.Writer, size)
+		ref, _, err = h.reuse(h.Writer, size)
 	}
 	if ref == 0 && !errors.Is(err, fault.ErrCorrupt) {
 		ref, err = h.Mem.Alloc(shm.Request{Size: size})
 	}
 	if sealed && errors.Is(err, fault.ErrNoSpace) {
-		if waited := h.awaitPunch(); !furnished {
+		if furnished {
+			ref = h.reusePatiently(h.Writer, size)
+		} else {
 			ref = h.reuseAsGuest(size)
-		} else if waited {
-			ref, _ = h.reuse(h.Writer, size) // there is an error already
 		}
 		if ref != 0 {
 			err = nil
@@ -139,22 +139,34 @@ func (h *Heap) Lay(size layout.Offset, link func(layout.Ref) error) (err error) 
 	return err
 }
 
-// reuse returns free memory that is in no hand, or zero if there is none.
-func (h *Heap) reuse(w *txn.Writer, size layout.Offset) (layout.Ref, error) {
+// reuse returns free memory that is in no hand, or zero if there is none. It then says whether some may be out for a moment.
+func (h *Heap) reuse(w *txn.Writer, size layout.Offset) (_ layout.Ref, out bool, _ error) {
 	var e shm.Extent
 	var cold bool
 	w.Lock()
-	err := w.Run(&h.Mem.Header.Books.Revision, func(t *txn.Tx) { e, cold = runsOf(t).carve(size) })
+	err := w.Run(&h.Mem.Header.Books.Revision, func(t *txn.Tx) {
+		e, cold = runsOf(t).carve(size)
+		out = h.punching()
+	})
 	w.Unlock()
 	if err != nil || e.Size == 0 {
-		return 0, err
+		return 0, out && err == nil, err
 	}
 	killpoint.At("heap/reused")
 	if _, err := h.ready(e, shm.Request{}, cold, false); err != nil {
 		h.Spill()
-		return 0, err
+		return 0, false, err
 	}
-	return e.At.Ref(), nil
+	return e.At.Ref(), false, nil
+}
+
+func (h *Heap) reusePatiently(w *txn.Writer, size layout.Offset) (ref layout.Ref) {
+	h.outlastPunches(func() bool {
+		var out bool
+		ref, out, _ = h.reuse(w, size) // the caller has an error already
+		return !out
+	})
+	return ref
 }
 
 func (h *Heap) reuseAsGuest(size layout.Offset) (ref layout.Ref) {
@@ -164,7 +176,7 @@ func (h *Heap) reuseAsGuest(size layout.Offset) (ref layout.Ref) {
 	}
 	defer books.Guest.Store(0)
 	if w := txn.NewWriter(h.Mem, h.ended); w.Use(&books.GuestLog, layout.GuestAuthor) == nil {
-		ref, _ = h.reuse(w, size) // the caller has an error already
+		ref = h.reusePatiently(w, size)
 	}
 	return ref
 }

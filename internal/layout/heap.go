@@ -117,7 +117,7 @@ type Books struct {
 	Swept      Word32[uint32] // Spills + 1, when the last search for such memory began
 	Idle       Word32[Flag]   // there may be blocks that nobody needs
 	Culls      Word32[uint32] // changes before blocks are freed
-	Punching   Word32[uint32] // the clock.Coarse, made odd, at which free memory was taken out to give its pages back; only a hint
+	Punching   Word32[uint32] // not zero while free memory is out to give its pages back: see heap.punchers. Only a hint.
 	Unrecorded Word32[uint32] // at least as many as the peers that have that flag
 	Janitor    Word64[PeerID] // who is freeing blocks or spilt memory
 
