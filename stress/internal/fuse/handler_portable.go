@@ -1,0 +1,18 @@
+//go:build !amd64
+
+package fuse
+
+import (
+	"reflect"
+	"syscall"
+)
+
+// Locates says whether a victim can tell where it dies.
+const Locates = false
+
+// shot needs no handler: the first kills, wherever the thread is.
+const shot = syscall.SIGKILL
+
+var origin = reflect.ValueOf(installHandler).Pointer()
+
+func installHandler() error { return nil }
