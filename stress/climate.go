@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/backstop"
 	"github.com/waitq/waitq/internal/testproc/host"
 )
@@ -41,11 +42,37 @@ func climateNames() string {
 	return strings.Join(slices.Compact(names), ", ")
 }
 
+const hogs = 3
+
+// restHogs stops or starts the goroutines that keep a worker busy. It works only at the fast pace.
+func (l *ledger) restHogs(rest bool) {
+	if l.hogsRest.Store(0); rest {
+		l.hogsRest.Store(1)
+	}
+	_, _ = waitq.FutexWake(&l.hogsRest, waitq.All) // the word is mapped and aligned
+}
+
+func (l *ledger) keepHogs(ctx context.Context) {
+	for ctx.Err() == nil {
+		spell, end := context.WithCancel(ctx)
+		rest := l.hogsRest.Load()
+		if rest == 0 {
+			host.Compute(spell, hogs)
+		}
+		_ = waitq.FutexWait(&l.hogsRest, rest, waitq.Forever) // the loop looks again
+		end()
+	}
+}
+
 // makeWeather is a worker's part of the climate. It lasts until ctx ends.
-func (o order) makeWeather(ctx context.Context) {
+func (o order) makeWeather(ctx context.Context, l *ledger) {
 	if o.Busy {
 		runtime.GOMAXPROCS(1) // more would only take CPUs from the other workers
-		host.Compute(ctx, 3)
+		if o.Fast {
+			go l.keepHogs(ctx)
+		} else {
+			host.Compute(ctx, hogs)
+		}
 	}
 	if o.EndsThreads {
 		go func() {

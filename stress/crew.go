@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/waitq/waitq/internal/testproc/host"
+	"github.com/waitq/waitq/stress/internal/fuse"
 	"github.com/waitq/waitq/stress/internal/inspect"
 )
 
@@ -18,18 +19,19 @@ import (
 type process struct {
 	index  int
 	cmd    *exec.Cmd
-	stdin  io.Closer
+	stdin  io.WriteCloser
 	stderr bytes.Buffer
 	exited chan struct{}
 	killed bool
+	fuse   *fuse.Fuse
 }
 
-func startProcess(o order, segment, ledger *os.File) (*process, error) {
+func startProcess(o order, segment, ledger *os.File, f *fuse.Fuse) (*process, error) {
 	text, err := json.Marshal(o)
 	if err != nil {
 		return nil, err
 	}
-	p := &process{index: o.Index, cmd: exec.Command("/proc/self/exe"), exited: make(chan struct{})}
+	p := &process{index: o.Index, fuse: f, cmd: exec.Command("/proc/self/exe"), exited: make(chan struct{})}
 	p.cmd.Args = []string{"waitq-stress", o.Scenario}
 	// By default the race detector carries on after a report, and sleeps for a second on exit.
 	p.cmd.Env = append(os.Environ(), orderVariable+"="+string(text), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
@@ -62,6 +64,21 @@ func (p *process) gone() bool {
 	}
 }
 
+// awaitEnd waits until a time for the worker to end.
+func (p *process) awaitEnd(t time.Time) {
+	timer := time.NewTimer(time.Until(t))
+	defer timer.Stop()
+	select {
+	case <-p.exited:
+	case <-timer.C:
+	}
+}
+
+// diedOfKill is for a worker that has ended.
+func (p *process) diedOfKill() bool {
+	return p.cmd.ProcessState.Sys().(syscall.WaitStatus).Signal() == syscall.SIGKILL
+}
+
 // doom sends SIGKILL. With release, it takes the worker's memory away at once, as earlyoom does.
 func (p *process) doom(release bool) {
 	p.killed = p.killed || !p.gone()
@@ -80,7 +97,7 @@ func (p *process) kill() error {
 
 // verdict is for a worker that has ended.
 func (p *process) verdict() error {
-	if p.cmd.ProcessState.Success() || p.killed && p.stderr.Len() == 0 {
+	if p.cmd.ProcessState.Success() || (p.killed || p.fuse.IsSet()) && p.diedOfKill() && p.stderr.Len() == 0 {
 		return nil
 	}
 	return violationf("worker %d (%s): %s", p.index, p.cmd.ProcessState, bytes.TrimSpace(p.stderr.Bytes()))

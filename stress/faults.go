@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/waitq/waitq"
+	"github.com/waitq/waitq/stress/internal/fuse"
 )
 
 // killsPerStop favours kills, because a stop takes far longer.
@@ -18,7 +19,7 @@ const killsPerStop = 6
 // injure makes one fault, or a few that overlap. The workers must then recover before the next can help them.
 func (h *heat) injure(ctx context.Context) (err error) {
 	time.Sleep(h.upTo(2 * time.Millisecond))
-	victims := h.rand.Perm(h.procs)
+	victims := h.mortals()
 	// Most victims are at work, but some are still opening the segment.
 	if first := &h.ledger.workers[victims[0]]; h.rand.IntN(8) != 0 {
 		if err := h.await(ctx, "a new worker to open the segment", first.ready.Load); err != nil {
@@ -42,6 +43,11 @@ func (h *heat) injure(ctx context.Context) (err error) {
 	}
 	h.ledger.upsets.Add(h.ledger.upsets.Load() % 2)
 	return h.watch(ctx)
+}
+
+// mortals returns the workers that may be killed, in a random order.
+func (h *heat) mortals() []int {
+	return slices.DeleteFunc(h.rand.Perm(h.procs), func(i int) bool { return i < h.scenario.survivors })
 }
 
 // aim moves a worker that holds a queue's lock to the front of victims. One picked at random is nearly always asleep.
@@ -136,21 +142,26 @@ func (h *heat) awaitRetirement(ctx context.Context, victims []int) error {
 
 func (h *heat) fell(index int) error {
 	p := h.crew[index]
-	if h.canRelease && !p.killed && h.rand.IntN(2) == 0 {
+	if h.canRelease && !p.killed && !p.gone() && h.rand.IntN(2) == 0 {
 		p.doom(true)
 		h.tally.released++
 	}
 	if err := p.kill(); err != nil {
 		return err
 	}
-	h.tally.kills++
-	h.ledger.workers[index].busy.Store(0)
-	h.ledger.workers[index].ready.Store(false)
+	if h.tally.kills++; p.diedOfKill() {
+		h.tally.countKill(h.ledger, index)
+	}
+	account := &h.ledger.workers[index]
+	account.busy.Store(0)
+	account.ready.Store(false)
+	account.working.Store(false)
 	return nil
 }
 
 func (h *heat) rehire(indexes ...int) error {
 	for _, i := range indexes {
+		h.ledger.fuses[i] = fuse.Fuse{}
 		p, err := h.hire(i)
 		if err != nil {
 			return err

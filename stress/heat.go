@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/waitq/waitq"
@@ -34,6 +35,7 @@ type heat struct {
 	spin     bool
 	rand     *rand.Rand
 	tally    *tally
+	out      io.Writer
 
 	ledger     *ledger
 	ledgerFile *os.File
@@ -46,12 +48,12 @@ type heat struct {
 }
 
 // run prints the state of every peer to w if it returns a violation.
-func (h *heat) run(ctx context.Context, length time.Duration, w io.Writer) error {
-	end := time.Now().Add(length)
+func (h *heat) run(ctx context.Context, s stint, w io.Writer) error {
 	h.procs = cmp.Or(h.scenario.procs, h.procs)
+	h.stop = h.stop && !h.scenario.lasts() // the file may grow by what a stopped peer keeps from the others
 	h.busy = h.rand.IntN(h.procs)
 	// With a busy worker in the line, a crowd takes seconds to go through a lock.
-	h.crowded = !h.climate.busy || length > longestHeat/2
+	h.crowded = !h.climate.busy || time.Until(s.end) > longestHeat/2 && !h.fast
 	defer backstop.Use(backstop.Use(h.climate.backstops))
 	if err := h.createSegment(); err != nil {
 		return err
@@ -66,7 +68,7 @@ func (h *heat) run(ctx context.Context, length time.Duration, w io.Writer) error
 		}
 	}()
 
-	err := h.drive(ctx, end)
+	err := h.drive(ctx, s)
 	h.tally.record(h)
 	if errors.As(err, new(violation)) {
 		fmt.Fprintf(w, "FAIL: %s with spin %s, -climate %s, -seed %d: %v\n\n", h.scenario.name, onOff(h.spin), h.climate.name, h.seed, err)
@@ -108,8 +110,8 @@ func (h *heat) createSegment() error {
 	return nil
 }
 
-func (h *heat) drive(ctx context.Context, end time.Time) error {
-	*h.ledger = ledger{}
+func (h *heat) drive(ctx context.Context, s stint) error {
+	h.ledger.heatLedger = heatLedger{}
 	if h.scenario.bystanders {
 		if err := h.seatBystanders(ctx); err != nil {
 			return err
@@ -122,28 +124,56 @@ func (h *heat) drive(ctx context.Context, end time.Time) error {
 		}
 		h.crew = append(h.crew, p)
 	}
-	allReady := func() bool { return h.ledger.sum(h.procs, notReady) == 0 }
-	if err := h.await(ctx, "the workers to open the segment", allReady); err != nil {
-		return err
-	}
 	if err := h.feedAll(ctx); err != nil {
 		return err
 	}
+	if err := h.warmUp(ctx, s); err != nil {
+		return err
+	}
+	assail := h.assail
+	if h.scenario.lasts() {
+		assail = h.endure
+	}
+	if err := assail(ctx, s); err != nil {
+		return err
+	}
+	return h.finish(ctx)
+}
+
+// assail makes faults at the run's pace.
+func (h *heat) assail(ctx context.Context, s stint) (err error) {
+	if h.fast {
+		return h.barrage(ctx, s)
+	}
+	for err == nil && !h.over(s) {
+		err = h.injure(ctx)
+	}
+	return err
+}
+
+// briefPhase is how long a fast heat spends on each phase before its kills.
+const briefPhase = 20 * time.Millisecond
+
+// warmUp goes as far as the first faults.
+func (h *heat) warmUp(ctx context.Context, s stint) error {
 	// A death makes every waiter test again, and so does a cancellation for its own waiter. Either
 	// can hide a lost wake-up, so the first phase has neither, and the second has no faults.
-	left := time.Until(end)
+	began, length := time.Now(), time.Until(s.end)/5
+	if h.fast || h.scenario.lasts() {
+		length = briefPhase
+	}
 	var byKills []rarity
 	if h.kill {
 		byKills = h.scenario.reachesByKills
 	}
 	for _, phase := range []struct {
-		spare      time.Duration // what it leaves for later phases
+		until      time.Duration // since the first began
 		cancelling bool
 		act        func(context.Context) error
 		reaches    []rarity
-	}{{left * 4 / 5, false, h.watch, nil}, {left * 3 / 5, true, h.watch, h.scenario.reaches}, {0, true, h.injure, byKills}} {
+	}{{length, false, h.watch, nil}, {2 * length, true, h.watch, h.scenario.reaches}, {0, true, h.injure, byKills}} {
 		h.ledger.cancelling.Store(phase.cancelling)
-		for once := true; once || time.Until(end) > phase.spare; once = false {
+		for once := true; once || time.Since(began) < phase.until; once = false {
 			if err := phase.act(ctx); err != nil {
 				return err
 			}
@@ -152,15 +182,19 @@ func (h *heat) drive(ctx context.Context, end time.Time) error {
 			return err
 		}
 	}
-	return h.finish(ctx)
+	return nil
+}
+
+func (h *heat) awaitCrew(ctx context.Context) error {
+	return h.await(ctx, "the workers to open the segment", func() bool { return h.ledger.sum(h.procs, notReady) == 0 })
 }
 
 func (h *heat) hire(index int) (*process, error) {
 	o := order{
 		Scenario: h.scenario.name, Index: index, Procs: h.procs, Spin: h.spin, Seed: h.rand.Uint64(), Crowd: h.crowded && index == 0,
-		Backstops: h.climate.backstops, Busy: h.climate.busy && index == h.busy, EndsThreads: h.climate.endsThreads,
+		Fast: h.fast, Backstops: h.climate.backstops, Busy: h.climate.busy && index == h.busy, EndsThreads: h.climate.endsThreads,
 	}
-	return startProcess(o, h.segment, h.ledgerFile)
+	return startProcess(o, h.segment, h.ledgerFile, &h.ledger.fuses[index])
 }
 
 // await polls until done, and calls it a stall if that takes too long.
@@ -180,8 +214,18 @@ func (h *heat) await(ctx context.Context, what string, done func() bool) error {
 			return violationf("%w: waited %v for %s", errStall, h.stall, what)
 		}
 		nap := min(waited/4+100*time.Microsecond, 10*time.Millisecond)
-		time.Sleep(nap)
+		h.nap(nap)
 		waited += nap
+	}
+}
+
+// nap is exact at the fast pace. In an idle process, Go's own sleep takes a millisecond at least.
+func (h *heat) nap(d time.Duration) {
+	if !h.fast {
+		time.Sleep(d)
+		return
+	}
+	for left := syscall.NsecToTimespec(int64(d)); errors.Is(syscall.Nanosleep(&left, &left), syscall.EINTR); {
 	}
 }
 
@@ -199,10 +243,18 @@ func (h *heat) watch(ctx context.Context) error {
 
 // drain follows the shutting of the gate, and opens it again.
 func (h *heat) drain(ctx context.Context) error {
+	err := h.awaitIdle(ctx)
+	if err == nil {
+		h.ledger.reopen()
+	}
+	return err
+}
+
+// awaitIdle needs the gate shut.
+func (h *heat) awaitIdle(ctx context.Context) error {
 	err := h.await(ctx, "the running steps to end", func() bool { return h.ledger.sum(h.procs, stepsBusy) == 0 })
 	if err == nil {
 		h.tally.drains++
-		h.ledger.reopen()
 	}
 	return err
 }

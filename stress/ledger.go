@@ -9,6 +9,7 @@ import (
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/stress/internal/fuse"
 )
 
 const maxProcs = 256
@@ -16,15 +17,27 @@ const maxProcs = 256
 // ledger is how the driver steers and watches its workers. It is in
 // memory of its own, so that neither depends on the queues under test.
 type ledger struct {
+	heatLedger
+	atlas fuse.Atlas // lasts for the run
+}
+
+// heatLedger is the part that each heat begins anew.
+type heatLedger struct {
 	gate       atomic.Uint32 // a futex word: odd while no step may begin
 	cancelling atomic.Bool
-	rollCall   atomic.Bool           // see heat.feedAll
+	rollCall   atomic.Uint32         // how many there have been: see heat.feedAll
 	upsets     atomic.Uint32         // odd during a fault, and at the end
 	overtaken  layout.Word64[uint64] // the most that any wait has been, where a scenario counts that
-	_          [40]byte
+	hogsRest   atomic.Uint32         // a futex word: see [ledger.restHogs]
+	_          [36]byte
 	reached    [maxRarities]atomic.Uint64 // by the order of [scenario.rarities]
 	workers    [maxProcs]account
+	vitals     [maxSurvivors]vitals
+	lottery    lottery
+	fuses      [maxProcs]fuse.Fuse
 }
+
+const gateShut = 1
 
 // account is one worker's line, which its replacements inherit.
 type account struct {
@@ -34,7 +47,10 @@ type account struct {
 	cancelled atomic.Uint64
 	peer      atomic.Uint64 // its PeerID, once it is ready
 	unfed     atomic.Int32  // goroutines that have yet to succeed in a step since the roll call
-	_         [28]byte
+	quorum    atomic.Int32  // goroutines that answer a roll call
+	working   atomic.Bool   // it has begun a step
+	eligible  atomic.Bool   // for the lottery
+	_         [16]byte
 }
 
 func newLedgerFile() (*os.File, error) {
@@ -57,24 +73,24 @@ func mapLedger(f *os.File) (*ledger, error) {
 	return shm.As[ledger](mem), nil
 }
 
-func (l *ledger) shut() { l.gate.Or(1) }
+func (l *ledger) shut() { l.gate.Or(gateShut) }
 
 func (l *ledger) reopen() {
-	l.gate.Store((l.gate.Load() | 1) + 1)
+	l.gate.Store((l.gate.Load() | gateShut) + 1)
 	_, _ = waitq.FutexWake(&l.gate, waitq.All) // the word is mapped and aligned
 }
 
-// awaitOpen sleeps while the gate is shut.
-func (l *ledger) awaitOpen() {
-	for gate := l.gate.Load(); gate%2 != 0; gate = l.gate.Load() {
+// awaitOpen sleeps while the gate is shut to the holder of a fuse.
+func (l *ledger) awaitOpen(f *fuse.Fuse) {
+	for gate := l.gate.Load(); gate%2 != 0 && !f.IsSet(); gate = l.gate.Load() {
 		_ = waitq.FutexWait(&l.gate, gate, waitq.Forever) // the loop looks again
 	}
 }
 
 // begin counts a step as busy, unless the gate is shut. It counts and then looks at
-// the gate; the driver shuts the gate and then looks at the count.
-func (l *ledger) begin(a *account) bool {
-	if a.busy.Add(1); l.gate.Load()%2 == 0 {
+// the gate; the driver shuts the gate and then looks at the count. The doomed work on until they die.
+func (l *ledger) begin(a *account, f *fuse.Fuse) bool {
+	if a.busy.Add(1); l.gate.Load()%2 == 0 || f.IsSet() {
 		return true
 	}
 	a.busy.Add(-1)

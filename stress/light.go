@@ -34,6 +34,9 @@ func lightRelease(name string, open openClaims) scenario {
 			return func(a *actor) error { return shared.arrive(a, lock.whole) }, nil
 		}
 		h := lightHolder{handOver: shared, claim: lock.part, ballast: make([]byte, 0, deepBallast), warmUp: fence.Often, longest: 4 * time.Microsecond}
+		if h.piece = 1 << 20; w.fast { // or most kills would find it growing
+			h.piece = 16 << 10
+		}
 		if w.spin {
 			h.longest = 2 * w.SpinLimit()
 		}
@@ -65,15 +68,16 @@ type lightHolder struct {
 	*handOver
 	claim
 	ballast []byte
+	piece   int           // by which ballast grows
 	warmUp  int           // how many releases must come before the next round's
 	longest time.Duration // outlasts the waiter's spin
 }
 
 // growBallast faults it in over many rounds, so that a short heat need not wait for all of it.
 func (h *lightHolder) growBallast() {
-	const piece, page = 1 << 20, 4096
+	const page = 4096
 	had := len(h.ballast)
-	h.ballast = h.ballast[:min(had+piece, cap(h.ballast))]
+	h.ballast = h.ballast[:min(had+h.piece, cap(h.ballast))]
 	for at := had; at < len(h.ballast); at += page {
 		h.ballast[at] = 1
 	}

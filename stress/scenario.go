@@ -33,6 +33,10 @@ type scenario struct {
 	procs      int // if not zero, overrides -procs
 	goroutines int // in each worker; if zero, 2, but usually a crowd in the first worker
 
+	// survivors is how many of the first workers are never killed. A scenario with any lasts: it has
+	// one heat, and so one segment, for the whole run. Neither that nor they may grow: see [heat.endure].
+	survivors int
+
 	climate    climate // if set, overrides -climate
 	bystanders bool    // see [heat.seatBystanders]; it needs drains
 
@@ -44,6 +48,8 @@ type scenario struct {
 	// audit, which may be nil, checks the final state, as a new peer, after every worker has closed.
 	audit func(s *waitq.Segment) error
 }
+
+func (s scenario) lasts() bool { return s.survivors > 0 }
 
 // A step is one operation. Any error is a violation, except that of a context of a's that is done.
 type step func(a *actor) error
@@ -58,15 +64,17 @@ func register(s scenario) bool { //nolint:unparam // the result lets a declarati
 // worker is a process that runs a scenario.
 type worker struct {
 	*waitq.Segment
-	index, procs int // index is below procs
-	goroutines   int
-	spin, busy   bool
-	ledger       *ledger
-	rarities     []rarity
+	index, procs     int // index is below procs
+	goroutines       int
+	spin, busy, fast bool
+	ledger           *ledger
+	rarities         []rarity
 
 	join func(...waitq.Option) (*waitq.Segment, error) // opens another peer
 
 	atEnd func() // if open sets it, it runs after the last step, and ends the calls that no step began
+
+	atRest func() error // if open sets it, a survivor runs it before each check-up, while no step runs anywhere
 }
 
 // actor is one goroutine of a worker.

@@ -9,9 +9,17 @@ import (
 
 // feedAll is a roll call: every goroutine must succeed in a step while the others carry on. The
 // rest of a heat cannot show starvation, since a drain, a fault or a deadline ends each wait.
+//
+// Where newcomers barge, that can take seconds. So at the fast pace, those that have answered there pause between steps.
 func (h *heat) feedAll(ctx context.Context) error {
+	if err := h.awaitCrew(ctx); err != nil {
+		return err
+	}
 	began, steps, lastStep := time.Now(), uint64(0), time.Now()
-	h.ledger.rollCall.Store(true)
+	for i := range h.procs {
+		h.ledger.workers[i].unfed.Store(h.ledger.workers[i].quorum.Load())
+	}
+	h.ledger.rollCall.Add(1)
 	err := h.await(ctx, "every goroutine to finish a step", func() bool {
 		if now := h.ledger.sum(h.procs, stepsDone); now != steps {
 			steps, lastStep = now, time.Now()

@@ -27,7 +27,7 @@ const driverVariable = "WAITQ_STRESS_DRIVER"
 
 func TestMain(m *testing.M) {
 	if os.Getenv(orderVariable) != "" {
-		scenarios = append(scenarios, faulty...)
+		scenarios = slices.Concat(scenarios, faulty, targets, leaky)
 	}
 	if serveIfWorker(); os.Getenv(driverVariable) != "" {
 		main()
@@ -77,10 +77,14 @@ var faulty = []scenario{
 	}},
 }
 
-func TestFailuresAreReported(t *testing.T) {
+func useScenarios(t *testing.T, these []scenario) {
 	sound := scenarios
 	t.Cleanup(func() { scenarios = sound })
-	scenarios = faulty
+	scenarios = these
+}
+
+func TestFailuresAreReported(t *testing.T) {
+	useScenarios(t, faulty)
 	for name, c := range map[string]struct{ stall, want string }{
 		"violates": {"20s", `worker \d .*two tokens`},
 		"starves":  {"1s", `starvation: a goroutine of worker 1 `},
@@ -100,18 +104,20 @@ func TestFailuresAreReported(t *testing.T) {
 
 func TestBadFlags(t *testing.T) {
 	for args, want := range map[string]string{
-		"-duration=0":    "must be positive",
-		"-duration=soon": `invalid value "soon"`,
-		"-stall=-1s":     "must be positive",
-		"-procs=1":       "from 2 to 256",
-		"-procs=257":     "from 2 to 256",
-		"-run=(":         "missing closing )",
-		"-run=nothing":   "matches none of",
-		"-climate=polar": "none of busy, frozen, production, quiet, threads",
-		"-faster":        "not defined",
-		"tokens":         `unexpected argument "tokens"`,
+		"-duration=0":           "must be positive",
+		"-duration=soon":        `invalid value "soon"`,
+		"-stall=-1s":            "must be positive",
+		"-kills=-1":             `invalid value "-1"`,
+		"-kills=9 -duration=1s": "give one",
+		"-procs=1":              "from 2 to 256",
+		"-procs=257":            "from 2 to 256",
+		"-run=(":                "missing closing )",
+		"-run=nothing":          "matches none of",
+		"-climate=polar":        "none of busy, frozen, production, quiet, threads",
+		"-faster":               "not defined",
+		"tokens":                `unexpected argument "tokens"`,
 	} {
-		code, output := stress(t, args)
+		code, output := stress(t, strings.Fields(args)...)
 		require.Equal(t, exitTrouble, code, args)
 		require.Contains(t, output, want)
 	}

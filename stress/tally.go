@@ -8,12 +8,15 @@ import (
 	"time"
 
 	"github.com/waitq/waitq/internal/layout"
+	"github.com/waitq/waitq/stress/internal/fuse"
 )
 
 // tally is what has happened in a scenario's heats.
 type tally struct {
 	done, cancelled, drains, kills, stops, bells uint64
-	released, freezes                            uint64        // of the kills, and of the stops
+	released, freezes                            uint64 // of the kills, and of the stops
+	atWork, inCall, running, places              uint64 // of the kills, each among the one before. The last is those at an instruction new to the run.
+	lulls                                        uint64
 	overtaken                                    uint64        // the most that any wait was
 	hungriest                                    time.Duration // the longest roll call
 	events                                       [layout.EventCount]uint64
@@ -35,8 +38,50 @@ func (t *tally) record(h *heat) {
 	}
 }
 
+// countKill is for a worker that has died of SIGKILL.
+func (t *tally) countKill(l *ledger, index int) {
+	if !l.workers[index].working.Load() {
+		return
+	}
+	t.atWork++
+	f := &l.fuses[index]
+	landing, first := f.Landing(), l.atlas.Strike(f)
+	if landing >= fuse.InCall {
+		t.inCall++
+	}
+	if landing == fuse.Running {
+		if t.running++; first {
+			t.places++
+		}
+	}
+}
+
 func (t *tally) figures() []uint64 {
 	return slices.Concat([]uint64{t.done, t.cancelled, t.drains, t.kills, t.stops, t.bells}, t.events[:], []uint64{t.released, t.freezes})
+}
+
+func (t *tally) printKills(w io.Writer) {
+	fmt.Fprintf(w, "%d\t%d\t%d\t%d\t", t.lulls, t.atWork, t.inCall, t.running)
+}
+
+// killsOf adds up what the summary needs.
+func killsOf(tallies []tally) *tally {
+	var sum tally
+	for _, t := range tallies {
+		sum.done, sum.lulls, sum.atWork = sum.done+t.done, sum.lulls+t.lulls, sum.atWork+t.atWork
+		sum.inCall, sum.running, sum.places = sum.inCall+t.inCall, sum.running+t.running, sum.places+t.places
+	}
+	return &sum
+}
+
+func printSummary(out io.Writer, seed uint64, took time.Duration, tallies []tally) {
+	t := killsOf(tallies)
+	landed := fmt.Sprintf("%d inside calls, %d of those running library code, at %d different instructions", t.inCall, t.running, t.places)
+	if !fuse.Locates {
+		landed = "at places that only amd64 can tell"
+	}
+	fmt.Fprintf(out, "-seed %d: %d kills at work, %s; %d operations; %v, %.0f kills a second\n",
+		seed, t.atWork, landed, t.done, took.Round(time.Second), float64(t.atWork)/took.Seconds())
 }
 
 func printTable(out io.Writer, scenarios []scenario, tallies []tally) {
@@ -45,7 +90,7 @@ func printTable(out io.Writer, scenarios []scenario, tallies []tally) {
 	for e := range layout.EventCount {
 		fmt.Fprintf(w, "%s\t", e)
 	}
-	fmt.Fprint(w, "mrelease\tfrozen\tovertaken\troll-call\t")
+	fmt.Fprint(w, "mrelease\tfrozen\tovertaken\troll-call\tlulls\tat-work\tin-call\trunning\t")
 	row := func(name string, figures []uint64) {
 		fmt.Fprintf(w, "\n%s\t", name)
 		for _, n := range figures {
@@ -57,13 +102,16 @@ func printTable(out io.Writer, scenarios []scenario, tallies []tally) {
 	for i, s := range scenarios {
 		row(s.name, tallies[i].figures())
 		fmt.Fprintf(w, "%d\t%v\t", tallies[i].overtaken, tallies[i].hungriest.Round(time.Millisecond))
+		tallies[i].printKills(w)
 		overtaken, hungriest = max(overtaken, tallies[i].overtaken), max(hungriest, tallies[i].hungriest)
 		for column, n := range tallies[i].figures() {
 			total[column] += n
 		}
 	}
 	row("total", total)
-	fmt.Fprintf(w, "%d\t%v\t\n", overtaken, hungriest.Round(time.Millisecond))
+	fmt.Fprintf(w, "%d\t%v\t", overtaken, hungriest.Round(time.Millisecond))
+	killsOf(tallies).printKills(w)
+	fmt.Fprintln(w)
 	_ = w.Flush() // as with every other line of output
 	for i, s := range scenarios {
 		for j, r := range s.rarities() {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/backstop"
+	"github.com/waitq/waitq/stress/internal/fuse"
 	"github.com/waitq/waitq/stress/internal/inspect"
 )
 
@@ -31,10 +32,10 @@ const (
 const crowd = 20
 
 type order struct {
-	Scenario     string
-	Index, Procs int
-	Spin, Crowd  bool
-	Seed         uint64
+	Scenario          string
+	Index, Procs      int
+	Spin, Crowd, Fast bool
+	Seed              uint64
 
 	Backstops         backstop.Set
 	Busy, EndsThreads bool
@@ -85,9 +86,11 @@ func serve(o order) error {
 
 	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
-	r := runner{step: step, ledger: book, account: &book.workers[o.Index]}
+	r := runner{step: step, index: o.Index, procs: o.Procs, ledger: book, account: &book.workers[o.Index], fuse: &book.fuses[o.Index], joinedAt: book.rollCall.Load()}
+	r.courteous = o.Fast && scenarios[at].barges
+	r.fuse.Hold(&book.atlas, &book.gate)
 	if !o.Busy || !scenarios[at].barges {
-		r.account.unfed.Store(int32(w.goroutines))
+		r.account.quorum.Store(int32(w.goroutines))
 	}
 	r.account.peer.Store(uint64(w.Self()))
 	var actors sync.WaitGroup
@@ -96,8 +99,10 @@ func serve(o order) error {
 		actors.Go(func() { exitOn(r.run(a)) })
 	}
 	r.account.ready.Store(true)
-	o.makeWeather(ctx)
-	awaitDismissal()
+	o.makeWeather(ctx, book)
+	if err := w.answerCheckUps(); err != nil {
+		return err
+	}
 	stop()
 	if actors.Wait(); w.atEnd != nil {
 		w.atEnd()
@@ -115,7 +120,7 @@ func newWorker(o order, s scenario, book *ledger) (w *worker, err error) {
 	if !o.Spin {
 		pace = waitq.WithSpin(0)
 	}
-	w = &worker{index: o.Index, procs: o.Procs, goroutines: cmp.Or(s.goroutines, 2), spin: o.Spin, busy: o.Busy, ledger: book, rarities: s.rarities()}
+	w = &worker{index: o.Index, procs: o.Procs, goroutines: cmp.Or(s.goroutines, 2), spin: o.Spin, busy: o.Busy, fast: o.Fast, ledger: book, rarities: s.rarities()}
 	if s.goroutines == 0 && o.Crowd {
 		w.goroutines = crowd
 	}
@@ -144,26 +149,39 @@ func (w *worker) ownLeak() error {
 func fdPath(fd uintptr) string { return fmt.Sprintf("/proc/self/fd/%d", fd) }
 
 type runner struct {
-	step    step
-	ledger  *ledger
-	account *account
-	atGate  sync.Mutex // one thread sleeps there for all
+	step         step
+	ledger       *ledger
+	account      *account
+	fuse         *fuse.Fuse
+	index, procs int
+	courteous    bool // see [heat.feedAll]
+	drawing      sync.Mutex
+	joinedAt     uint32     // the last roll call that was before this worker's time
+	atGate       sync.Mutex // one thread sleeps there for all
 }
 
 func (r *runner) run(a *actor) error {
-	for fed := false; a.patient.Err() == nil; {
-		if !r.ledger.begin(r.account) {
+	for answered := r.joinedAt; a.patient.Err() == nil; {
+		if !r.ledger.begin(r.account, r.fuse) {
 			r.atGate.Lock()
-			r.ledger.awaitOpen()
+			r.ledger.awaitOpen(r.fuse)
 			r.atGate.Unlock()
 			continue
 		}
 		release := a.chooseContext(r.ledger.cancelling.Load())
+		if !r.account.working.Load() {
+			r.account.working.Store(true)
+		}
+		if r.draw(); r.fuse.IsSet() {
+			if err := r.fuse.Light(); err != nil {
+				return err
+			}
+		}
 		switch err := r.step(a); {
 		case err == nil:
 			r.account.done.Add(1)
-			if !fed && r.ledger.rollCall.Load() && r.account.unfed.Load() > 0 {
-				fed = true
+			if call := r.ledger.rollCall.Load(); call != answered && r.account.unfed.Load() > 0 {
+				answered = call
 				r.account.unfed.Add(-1)
 			}
 		case errors.Is(err, a.ctx.Err()) || errors.Is(err, a.patient.Err()):
@@ -173,6 +191,9 @@ func (r *runner) run(a *actor) error {
 		}
 		release()
 		r.account.busy.Add(-1)
+		if r.courteous && answered == r.ledger.rollCall.Load() && r.ledger.sum(r.procs, unfed) > 0 {
+			time.Sleep(time.Millisecond)
+		}
 	}
 	return nil
 }

@@ -109,11 +109,8 @@ func (s *Segment) Unfinished() error {
 // for a sealed segment whose objects have all been deleted, and in which no call is running.
 func (s *Segment) Remains() error {
 	h := s.mem.Header
-	if err := s.Unfinished(); err != nil {
+	if err := s.unswept(); err != nil {
 		return err
-	}
-	if spills, swept := h.Books.Spills.Load(), h.Books.Swept.Load(); swept != spills+1 {
-		return fmt.Errorf("Check judges no leak: Swept is %d after %d spills", swept, spills) //nolint:staticcheck // it names the method
 	}
 	kept, err := s.fixtures()
 	if err != nil {
@@ -130,6 +127,34 @@ func (s *Segment) Remains() error {
 			t.Fail(fmt.Errorf("%d bytes are in use, and cards, desks, blocks and the roll take %d", used, kept))
 		}
 	})
+}
+
+func (s *Segment) unswept() error {
+	if err := s.Unfinished(); err != nil {
+		return err
+	}
+	if spills, swept := s.mem.Header.Books.Spills.Load(), s.mem.Header.Books.Swept.Load(); swept != spills+1 {
+		return fmt.Errorf("a sweep is due, so Check judges no leak: Swept is %d after %d spills", swept, spills)
+	}
+	return nil
+}
+
+// Usage returns the bytes of the heap that are not free: those of cards, desks, blocks and the roll, and
+// the rest. It is for a sealed segment in which no call is running, and fails while a chore is due.
+func (s *Segment) Usage() (fixtures, rest uint64, err error) {
+	if err := s.unswept(); err != nil {
+		return 0, 0, err
+	}
+	kept, err := s.fixtures()
+	if err != nil {
+		return 0, 0, err
+	}
+	var used layout.Offset
+	err = s.view(func(t *txn.Tx) {
+		used = s.mem.Header.Top.Load() - layout.HeapStart
+		heap.Walk(t, func(r heap.Run) { used -= r.Size })
+	})
+	return uint64(kept), uint64(used - min(used, kept)), err
 }
 
 // fixtures returns the size of what a segment without objects still has.

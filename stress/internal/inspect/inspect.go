@@ -15,6 +15,7 @@ import (
 	"github.com/waitq/waitq/internal/layout"
 	"github.com/waitq/waitq/internal/liveness"
 	"github.com/waitq/waitq/internal/shm"
+	"github.com/waitq/waitq/internal/verify"
 )
 
 // Segment is a read-only view.
@@ -42,6 +43,9 @@ func (s *Segment) Close() {
 	s.mem.Unmap()
 	s.file.Close()
 }
+
+// Check is [waitq.Segment.Check].
+func (s *Segment) Check() error { return verify.Segment(s.mem, nil) }
 
 // Count returns how often a rare path has been taken.
 func (s *Segment) Count(e layout.Event) uint64 { return s.mem.Header.Events[e].Load() }
