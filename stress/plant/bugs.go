@@ -36,6 +36,16 @@ var bugs = []bug{
 		check: sweep("wake-one", "lock/held"), complaint: `victim killed at lock/held #1.*: stall(?s:.*)exclusive, asleep`,
 	},
 	{
+		name: "no-retest-after-fast-death", file: "internal/watch/retire.go",
+		old: "how == exitByDeath || left.owed", new: "left.owed",
+		check: stress("lock", fast), complaint: `stall: (?s:.*), (asleep|parked)`,
+	},
+	{
+		name: "dead-claims-kept", file: "internal/keyring/reap.go",
+		old: "for range most {", new: "for range 0 * most {",
+		check: stress("town", fast), complaint: `growth: objects `,
+	},
+	{
 		name: "no-repair", file: "internal/waitlist/hold.go",
 		old: "l.rebuild()", new: "l.endEdit()",
 		check: sweep("wait", "link/joined"), complaint: `victim killed at link/joined #1(?s:.*)(belong to it|is wrong)`,

@@ -25,6 +25,9 @@ type check struct {
 	scenario, detail string // the sweep's points, or more flags for stress
 }
 
+// fast is the flag of a check that runs for a number of kills.
+const fast = "-fast"
+
 func stress(scenario string, flags ...string) check {
 	return check{stressTool, scenario, strings.Join(flags, " ")}
 }
@@ -42,11 +45,14 @@ func (c check) args(planted bool) []string {
 	if c.tool == sweepTool {
 		return []string{stall, "-test.run=^TestSweep$/" + exactly, "-points=" + c.detail}
 	}
-	duration := "-duration=4s"
-	if planted {
-		duration = "-duration=1m"
+	length, longer := "-duration=4s", "-duration=1m"
+	if c.detail == fast {
+		length, longer = "-kills=150", "-kills=600"
 	}
-	return append([]string{stall, "-run=" + exactly, duration, "-climate=quiet"}, strings.Fields(c.detail)...)
+	if planted {
+		length = longer
+	}
+	return append([]string{stall, "-run=" + exactly, length, "-climate=quiet"}, strings.Fields(c.detail)...)
 }
 
 // workshop builds the tools in a directory of its own, and never writes to the module.
