@@ -44,11 +44,15 @@ func (h *heat) barrage(ctx context.Context, s stint) error {
 	return nil
 }
 
-// lull has no death and no cancellation. Every goroutine must finish a step in it, so none was left asleep.
+// lull has no death, and after a moment no cancellation. Every goroutine must then finish a step, so none was left asleep.
 func (h *heat) lull(ctx context.Context) error {
-	h.ledger.cancelling.Store(false)
-	h.ledger.reopen()
 	h.tally.lulls++
+	h.ledger.cancelling.Store(true)
+	h.ledger.reopen()
+	if err := h.watch(ctx); err != nil {
+		return err
+	}
+	h.ledger.cancelling.Store(false)
 	if err := h.feedAll(ctx); err != nil {
 		return err
 	}

@@ -17,14 +17,15 @@ type gauge struct {
 
 type reading []gauge
 
-// No slack depends on the number of kills. Over 50,000, those of the objects and the heap come to under 3 bytes for each.
+// No slack depends on the number of kills. Over 50,000, those of the peers and the objects, which between
+// them have every byte that is not free, come to 2 bytes for each, and that of a survivor's heap to under 3.
 const (
-	lengthSlack     = 1 << 20          // it is the most that was ever in use, or lost until a sweep
+	lengthSlack     = 2 << 20          // it is the most that was ever in use at once, or lost until a sweep
 	allocatedSlack  = 320 << 10        // some free pages are kept, and what is in use may be spread over more or fewer
 	peersSlack      = 32 << 10         // cards, desks and blocks of entries stay for later peers
 	objectsSlack    = 64 << 10         // each live peer keeps some spare claims on keys
 	threadsSlack    = 24               // Go keeps every thread that it has needed
-	goroutinesSlack = 2                // the bell's, for each peer
+	goroutinesSlack = 4                // each peer may keep one for its bell and one for a context
 	mappingsSlack   = 4 * threadsSlack // with cgo, a thread has a stack and an arena, each with a guard
 	heapSlack       = 128 << 10        // Go keeps the records of the most goroutines and threads that it has had
 )

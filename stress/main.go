@@ -10,7 +10,7 @@
 // With -fast or -kills, workers die hundreds of times a second, mostly inside the library: see barrage.go. Of the table's kills,
 // at-work counts the workers that had opened the segment and begun a step. Of those, in-call counts the ones with a thread that
 // is known to have died in the library, or in the kernel or Go's runtime on its behalf. Of those, running counts the ones
-// where that was at an instruction of the library itself. The last two are lower bounds, and zero except on amd64.
+// where that was at an instruction of the library itself. The last two are lower bounds, and zero except on amd64 without -race.
 //
 // The exit code is 0 if all held, 1 for a violation, a stall, starvation or a rare path that was never reached,
 // 2 for bad flags or a machine that cannot run the test, and 130 if interrupted.

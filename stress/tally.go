@@ -78,7 +78,7 @@ func printSummary(out io.Writer, seed uint64, took time.Duration, tallies []tall
 	t := killsOf(tallies)
 	landed := fmt.Sprintf("%d inside calls, %d of those running library code, at %d different instructions", t.inCall, t.running, t.places)
 	if !fuse.Locates {
-		landed = "at places that only amd64 can tell"
+		landed = "at places that this build cannot tell"
 	}
 	fmt.Fprintf(out, "-seed %d: %d kills at work, %s; %d operations; %v, %.0f kills a second\n",
 		seed, t.atWork, landed, t.done, took.Round(time.Second), float64(t.atWork)/took.Seconds())

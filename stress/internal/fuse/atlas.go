@@ -24,7 +24,6 @@ const reach = 8 << 20
 type Atlas struct{ grounds [2 * reach]ground }
 
 //go:nosplit
-//go:norace
 func (a *Atlas) at(p place) ground {
 	if p < -reach || p >= reach {
 		return foreign
@@ -54,7 +53,7 @@ func (a *Atlas) Survey() {
 
 // Strike marks the instruction at which f's process died, and says whether it is the first of the library to die there.
 func (a *Atlas) Strike(f *Fuse) (first bool) {
-	if first = f.depth > 0 && a.at(f.stack[0]) == fresh; first {
+	if first = f.depth.Load() > 0 && a.at(f.stack[0]) == fresh; first {
 		a.grounds[f.stack[0]+reach] = struck
 	}
 	return first

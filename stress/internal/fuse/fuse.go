@@ -32,9 +32,11 @@ type Fuse struct {
 	plan Plan
 	set  atomic.Bool
 
-	shots, fired uint32 // the handler's
-	depth        uint32 // written after stack
-	stack        [32]place
+	// The rest are the handler's.
+	shots atomic.Uint32
+	fired atomic.Bool
+	depth atomic.Uint32 // written after stack
+	stack [32]place
 }
 
 // Set dooms the process that holds f.
@@ -50,7 +52,7 @@ func (f *Fuse) IsSet() bool { return f.set.Load() }
 var held struct {
 	fuse  *Fuse
 	atlas *Atlas
-	word  *uint32
+	word  *atomic.Uint32
 	pid   uintptr
 
 	mu      sync.Mutex
@@ -59,7 +61,7 @@ var held struct {
 
 // Hold makes f this process's fuse.
 func (f *Fuse) Hold(atlas *Atlas, word *atomic.Uint32) {
-	held.fuse, held.atlas, held.word = f, atlas, (*uint32)(unsafe.Pointer(word))
+	held.fuse, held.atlas, held.word = f, atlas, word
 }
 
 // Light starts shooting at the calling thread, unless that has begun. The fuse must be held and set.

@@ -1,3 +1,5 @@
+//go:build !race
+
 package fuse
 
 import (
@@ -14,11 +16,9 @@ const Locates = true
 // shot is a real-time signal that neither Go nor a C library uses.
 const shot = syscall.Signal(50)
 
-// These are in assembly. Under -race, sync/atomic is not for a signal's handler.
+// These are in assembly.
 func trampoline()
 func trampolineAddress() uintptr
-func swap(word *uint32, value uint32) uint32
-func or(word *uint32, bits uint32)
 
 var _, _ = trampoline, handle // only the assembly refers to them
 
@@ -62,15 +62,13 @@ const largestFrame = 16 << 10
 // handle runs on the signal stack, behind the runtime's back. So it must not grow a stack, allocate or store a pointer.
 //
 //go:nosplit
-//go:norace
 //go:nocheckptr
 func handle(c *ucontext) {
 	f, at := held.fuse, place(c.pc-origin)
-	f.shots++ // two threads may count one between them
-	if ground := held.atlas.at(at); f.shots <= f.plan.Fresh && ground != fresh || f.shots <= f.plan.Aimed && ground == foreign {
+	if n, ground := f.shots.Add(1), held.atlas.at(at); n <= f.plan.Fresh && ground != fresh || n <= f.plan.Aimed && ground == foreign {
 		return
 	}
-	for swap(&f.fired, 1) != 0 { // another thread is about to end this one
+	for f.fired.Swap(true) { // another thread is about to end this one
 	}
 	f.stack[0] = at
 	depth, below := 1, c.sp
@@ -78,7 +76,7 @@ func handle(c *ucontext) {
 		f.stack[depth], below = place(bp.back-origin), uintptr(unsafe.Pointer(&bp.back))
 		depth++
 	}
-	swap(&f.depth, uint32(depth))
-	or(held.word, f.plan.Last)
+	f.depth.Store(uint32(depth))
+	held.word.Or(f.plan.Last)
 	_, _, _ = syscall.RawSyscall(unix.SYS_KILL, held.pid, uintptr(unix.SIGKILL), 0)
 }

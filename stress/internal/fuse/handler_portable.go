@@ -1,4 +1,4 @@
-//go:build !amd64
+//go:build !amd64 || race
 
 package fuse
 
@@ -7,7 +7,7 @@ import (
 	"syscall"
 )
 
-// Locates says whether a victim can tell where it dies.
+// Locates says whether a victim can tell where it dies. Under -race, the handler would call the detector on the wrong stack.
 const Locates = false
 
 // shot needs no handler: the first kills, wherever the thread is.

@@ -20,12 +20,13 @@ const (
 
 // Landing is for a fuse whose process has ended.
 func (f *Fuse) Landing() Landing {
-	if f.depth == 0 {
+	depth := f.depth.Load()
+	if depth == 0 {
 		return Elsewhere
 	}
 	// CallersFrames takes return addresses, and expands what is inlined at one only if another follows.
-	addresses := make([]uintptr, f.depth+1)
-	for i, p := range f.stack[:f.depth] {
+	addresses := make([]uintptr, depth+1)
+	for i, p := range f.stack[:depth] {
 		addresses[i] = p.address()
 	}
 	addresses[0]++
