@@ -20,7 +20,7 @@ type reading []gauge
 // No slack depends on the number of kills. Over 50,000, those of the peers and the objects, which between
 // them have every byte that is not free, come to 2 bytes for each, and that of a survivor's heap to under 3.
 const (
-	lengthSlack     = 2 << 20          // it is the most that was ever in use at once, or lost until a sweep
+	lengthSlack     = 2 << 20          // a peer that loses its CPU while it has the free memory out makes the others take more
 	allocatedSlack  = 320 << 10        // some free pages are kept, and what is in use may be spread over more or fewer
 	peersSlack      = 32 << 10         // cards, desks and blocks of entries stay for later peers
 	objectsSlack    = 64 << 10         // each live peer keeps some spare claims on keys

@@ -65,7 +65,21 @@ func openTown(w *worker) (step, error) {
 	}
 	t := &town{worker: w, hall: hall, passing: passing, table: table}
 	w.atRest, w.atEnd = t.clearUp, func() { exitOn(t.shop.close()) }
-	return t.step, t.listenAnew()
+	if w.index == 0 {
+		err = t.stakeOut()
+	}
+	return t.step, cmp.Or(err, t.listenAnew())
+}
+
+// stakeOut makes the file as long as the steps can need. Its length is a high-water
+// mark, which would otherwise creep up with ever rarer coincidences, and so hide real growth.
+func (t *town) stakeOut() error {
+	const name, largestObject = "plot", 256 << 10
+	if _, err := t.Object(parcelKind, name, 3*townProcs*townGoroutines*largestObject, nil); err != nil {
+		return err
+	}
+	t.Release(name)
+	return t.Delete(name)
 }
 
 func (t *town) step(a *actor) error {
