@@ -38,7 +38,7 @@ func (a *account) takeOne() {
 // onlyFirst says whether the caller, who has one unit, may give it back with giveFirst alone.
 func (a *account) onlyFirst() bool {
 	shared := a.Account
-	return shared.Held.Load() == 0 && shared.First.Load() != 0 && a.light.On()
+	return a.light.On() && shared.Held.Load() == 0 && shared.First.Load() != 0
 }
 
 // giveFirst has no fence: see [gate.await].

@@ -73,17 +73,18 @@ func (s *Semaphore) Acquire(ctx context.Context, n int64) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	own := s.own.Account
-	if n != 1 || own.Held.Load() >= own.Lease.Load() || s.own.burst.Queued() || !s.own.takeFirst() { // T1
-		return s.acquireSlow(ctx, n)
+	// This is takeLeased for one permit, spelled out to save three calls.
+	if own := s.own.Account; n == 1 && own.Held.Load() < own.Lease.Load() {
+		if !s.own.burst.Queued() && s.own.takeFirst() { // T1
+			killpoint.At("semaphore/counted")
+			s.race.Acquire()
+			if own.Held.Load() < own.Lease.Load() && s.object.Err() == nil { // T2
+				return nil
+			}
+			s.Release(1)
+		}
 	}
-	killpoint.At("semaphore/counted")
-	s.race.Acquire()
-	if own.Held.Load() < own.Lease.Load() && s.object.Err() == nil { // T2
-		return nil
-	}
-	s.Release(1)
-	return s.acquireSlow(ctx, 1)
+	return s.acquireSlow(ctx, n)
 }
 
 func (s *Semaphore) acquireSlow(ctx context.Context, n int64) error {
@@ -156,7 +157,7 @@ func (s *Semaphore) takeLeased(n int64) bool {
 	return n > 0 && n <= s.own.Room() && (!s.own.burst.Queued() || s.own.burst.Overtake()) && s.take(n)
 }
 
-// take takes n permits out of this peer's lease (T1). Acquire spells out the usual case, which saves a call.
+// take takes n permits out of this peer's lease (T1).
 func (s *Semaphore) take(n int64) bool {
 	for held := s.own.Held.Load(); n > 0 && held <= math.MaxInt64-n && n <= s.own.Room(); held = s.own.Held.Load() {
 		if n == 1 && s.own.takeFirst() || s.own.Held.CompareAndSwap(held, held+n) {
