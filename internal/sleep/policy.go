@@ -132,7 +132,8 @@ func (p *Pace) InLine(b Bound, front bool, done func() bool) bool {
 	if p.Limit <= 0 || !front && Crowd() > 0 {
 		return false
 	}
-	ok := p.line.Due() && p.line.Record(lineWorth, p.persist(b, longestYield, true, done))
+	// The front of the line holds up all the rest while it is off its CPU, so it first outlasts a short hold.
+	ok := front && spin(b, min(firstSpin, p.Limit), done) || p.line.Due() && p.line.Record(lineWorth, p.persist(b, longestYield, true, done))
 	if front && !ok {
 		p.Head.NoteHold(false)
 	}
