@@ -29,7 +29,7 @@ const noteSumSize = 4
 var zeros [piece]byte
 
 func (s Spec) checksum() uint32 {
-	b := binary.LittleEndian.AppendUint64(make([]byte, 0, 64), uint64(s.Size))
+	b := binary.LittleEndian.AppendUint64(make([]byte, 0, 16+len(s.Kind)+len(s.Name)), uint64(s.Size))
 	b = binary.LittleEndian.AppendUint64(b, s.Layout)
 	return crc32.ChecksumIEEE(append(append(b, s.Kind...), s.Name...))
 }
