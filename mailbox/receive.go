@@ -7,6 +7,7 @@ import (
 	"github.com/waitq/waitq"
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -27,10 +28,16 @@ func (m *Mailbox) Receive(ctx context.Context, buf []byte) (msg Message, err err
 	if pass.Refused() {
 		return msg, m.errClosed()
 	}
-	defer m.receivers.calls.Leave(pass)
 	if done, err := m.receive(ctx, buf, &msg, precedence.Newcomer); done {
+		m.receivers.calls.Leave(pass)
 		return msg, err
 	}
+	return m.receiveSlow(ctx, buf, pass)
+}
+
+// receiveSlow is apart for the reason that [Mailbox.sendSlow] is.
+func (m *Mailbox) receiveSlow(ctx context.Context, buf []byte, pass life.Pass) (msg Message, err error) {
+	defer m.receivers.calls.Leave(pass)
 	err = m.await(ctx, &m.receivers, func(began clock.Time) (bool, error) { return m.receive(ctx, buf, &msg, began) })
 	return msg, err
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/waitq/waitq/internal/clock"
 	"github.com/waitq/waitq/internal/killpoint"
+	"github.com/waitq/waitq/internal/life"
 	"github.com/waitq/waitq/internal/precedence"
 	"github.com/waitq/waitq/internal/shape"
 )
@@ -23,10 +24,16 @@ func (m *Mailbox) Send(ctx context.Context, body []byte) error {
 	if pass.Refused() {
 		return m.errClosed()
 	}
-	defer m.senders.calls.Leave(pass)
 	if done, err := m.send(body, precedence.Newcomer); done {
+		m.senders.calls.Leave(pass)
 		return err
 	}
+	return m.sendSlow(ctx, body, pass)
+}
+
+// sendSlow is apart because its defer and closure would cost every message a tenth more.
+func (m *Mailbox) sendSlow(ctx context.Context, body []byte, pass life.Pass) error {
+	defer m.senders.calls.Leave(pass)
 	return m.await(ctx, &m.senders, func(began clock.Time) (bool, error) { return m.send(body, began) })
 }
 
