@@ -76,7 +76,7 @@ func (s *Semaphore) Acquire(ctx context.Context, n int64) error {
 	// This is takeLeased for one permit, spelled out to save three calls.
 	if own := s.own.Account; n == 1 && own.Held.Load() < own.Lease.Load() {
 		if !s.own.burst.Queued() && s.own.takeFirst() { // T1
-			killpoint.At("semaphore/counted")
+			killpoint.At("semaphore/counted-one")
 			s.race.Acquire()
 			if own.Held.Load() < own.Lease.Load() && s.object.Err() == nil { // T2
 				return nil

@@ -62,7 +62,7 @@ func TestWithoutASpinNothingStaysAwake(t *testing.T) {
 func TestLimitBoundsALocksYields(t *testing.T) {
 	for limit, most := range map[time.Duration]int{DefaultSpin / 8: idleYields / 8, DefaultSpin: idleYields, time.Hour: idleYields} {
 		p, n := paceOf(limit), 0
-		assert.False(t, p.InLine(Until(t.Context()), true, func() bool { n++; return false }))
+		assert.False(t, p.persist(Until(t.Context()), longestYield, true, func() bool { n++; return false }))
 		assert.Positive(t, n)
 		assert.LessOrEqual(t, n, most)
 	}
@@ -123,10 +123,16 @@ func TestAwaitPollerLetsANetworkReaderRun(t *testing.T) {
 func TestNearDeadlineIsSpunFor(t *testing.T) {
 	p, tests := paceOf(time.Nanosecond), 0
 	never := func() bool { tests++; return false }
-	p.InLine(Until(t.Context()), true, never)
+	p.persist(Until(t.Context()), longestYield, true, never)
 	require.Zero(t, tests, "this limit is too short for a single yield, but not for a spin")
-	p.InLine(Until(t.Context()).Within(30*time.Millisecond), true, never)
+	p.persist(Until(t.Context()).Within(30*time.Millisecond), longestYield, true, never)
 	assert.Positive(t, tests)
+}
+
+func TestOnlyTheFrontOfALineSpinsBeforeItYields(t *testing.T) {
+	p, met := paceOf(time.Nanosecond), func() bool { return true } // too short for a single yield
+	assert.True(t, p.InLine(Until(t.Context()), true, met))
+	assert.False(t, p.InLine(Until(t.Context()), false, met))
 }
 
 // Each goroutine that computes would keep it from its queue for 10 ms, while later waiters went ahead.

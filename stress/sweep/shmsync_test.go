@@ -182,11 +182,22 @@ func registerUnfenced(name string, open func(*peer) borrower, rival loan) {
 	}))
 }
 
+// registerLeased sweeps a second Acquire, which has the lease of the first and goes past the gate.
+func registerLeased(rival loan) {
+	register(rivalry("semaphore-leased", rival, holdAgainst(rival), func(v *actor) {
+		borrow := permitHolder(v.peer, 1)
+		require.NoError(v, borrow(v.ctx, nothing))
+		v.pause()
+		require.NoError(v, borrow(v.ctx, v.pause))
+	}))
+}
+
 func init() {
 	registerLoan("mutex", lockMutex, lockMutex)
 	registerLoan("rwmutex-reader", lockToRead, lockToWrite)
 	registerLoan("rwmutex-writer", lockToWrite, lockToRead)
 	registerLoan("semaphore", borrowPermits(2), borrowPermits(3))
+	registerLeased(borrowPermits(3))
 	registerUnfenced("rwmutex", reader, lockToWrite)
 	registerUnfenced("semaphore", func(p *peer) borrower { return permitHolder(p, 1) }, borrowPermits(3))
 }
