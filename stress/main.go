@@ -7,7 +7,7 @@
 // The scenarios share the duration, each with spinning on and off, and take turns in the climates of climate.go. The
 // seed fixes the random choices but not the kernel's scheduling, so a failure may take several runs to repeat.
 //
-// With -fast or -kills, workers die hundreds of times a second, mostly inside the library: see barrage.go. Of the table's kills,
+// With -fast or -kills, workers die as fast as others can be started, mostly inside the library: see barrage.go. Of the table's kills,
 // at-work counts the workers that had opened the segment and begun a step. Of those, in-call counts the ones with a thread that
 // is known to have died in the library, or in the kernel or Go's runtime on its behalf. Of those, running counts the ones
 // where that was at an instruction of the library itself. The last two are lower bounds, and zero except on amd64 without -race.
