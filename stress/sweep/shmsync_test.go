@@ -186,8 +186,8 @@ func registerUnfenced(name string, open func(*peer) borrower, rival loan) {
 func registerLeased(rival loan) {
 	register(rivalry("semaphore-leased", rival, holdAgainst(rival), func(v *actor) {
 		borrow := permitHolder(v.peer, 1)
-		require.NoError(v, borrow(v.ctx, nothing))
 		v.pause()
+		require.NoError(v, borrow(v.ctx, nothing))
 		require.NoError(v, borrow(v.ctx, v.pause))
 	}))
 }
