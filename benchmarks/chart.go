@@ -12,8 +12,8 @@ import (
 // chart draws the ratios of the manual's table, on a logarithmic scale.
 func chart(all map[string]results) []byte {
 	const (
-		width, left, top, pitch = 1080, 560, 56, 20
-		parity, decade          = 840.0, 130.0 // where 1× is, and how wide 10× is
+		width, left, top, pitch = 1160, 560, 56, 20
+		parity, decade          = 910.0, 130.0 // where 1× is, and how wide 10× is
 	)
 	x := func(ratio float64) float64 { return min(max(parity+decade*math.Log10(ratio), left), width-50) }
 	plain := func(markdown string) string { return html.EscapeString(strings.ReplaceAll(markdown, "`", "")) }
@@ -22,7 +22,7 @@ func chart(all map[string]results) []byte {
 	y := top
 	for _, s := range sections() {
 		// A rival that is this library says nothing about whether to use it.
-		for i, f := range slices.DeleteFunc(s.findings(all), func(f finding) bool { return f.other == nil || f.of != "" }) {
+		for i, f := range slices.DeleteFunc(s.findings(all), func(f finding) bool { return f.other == nil || f.rival.own }) {
 			if i == 0 {
 				fmt.Fprintf(&bars, `<text x="10" y="%d" font-weight="bold">%s</text>`+"\n", y+15, plain(s.title))
 				y += pitch

@@ -21,6 +21,7 @@ type exhibit struct {
 type rival struct {
 	side, title string
 	floor       bool // it does a part of our work and no more, so only chance can put us ahead
+	own         bool // it is this library too
 }
 
 type section struct {
@@ -138,7 +139,7 @@ func objectExhibits() []exhibit {
 	return []exhibit{
 		{title: "Lock and unlock a free key of a `LockTable`", row: "LockTable/held=0", rival: flock},
 		{title: "Lock and unlock a free key, with 100,000 others held", row: "LockTable/held=100000", rival: flock},
-		{title: "Lock and unlock one key from 8 processes", row: "LockTable/keys=one/procs=8", rival: rival{side: "RWMutex", title: "our `RWMutex`"}},
+		{title: "Lock and unlock one key from 8 processes", row: "LockTable/keys=one/procs=8", rival: rival{side: "RWMutex", title: "our `RWMutex`", own: true}},
 		{title: "Create, release and delete a `Mutex`", row: "Delete/of=Mutex", rival: rival{side: "file", title: "a file in `/dev/shm`"}},
 		{title: "`waitq lock SEG NAME -- true`", row: "Command/of=lock", rival: rival{side: "flock", title: "`flock FILE true`"}},
 	}
@@ -190,7 +191,7 @@ func costExhibits() []exhibit {
 		{title: "Percent of a core for 10,000 idle connections", row: "Connections/idle=10000", unit: corePercent},
 		{title: "Further threads for 100,000 goroutines that wait", row: "Crowd/queues=1000", unit: extraThreads},
 		{title: "Open and close a segment that has 100 peers", row: "Growth/of=Open", of: "n=100"},
-		{title: "Wake one of 100,000 waiters", row: "Growth/of=WakeOne", of: "n=100000", rival: rival{side: "n=100", title: "one of 100", floor: true}},
-		{title: "Wake all of 100,000 waiters", row: "Growth/of=WakeAll", of: "n=100000", rival: rival{side: "n=10000", title: "all of 10,000", floor: true}},
+		{title: "Wake one of 100,000 waiters", row: "Growth/of=WakeOne", of: "n=100000", rival: rival{side: "n=100", title: "one of 100", floor: true, own: true}},
+		{title: "Wake all of 100,000 waiters", row: "Growth/of=WakeAll", of: "n=100000", rival: rival{side: "n=10000", title: "all of 10,000", floor: true, own: true}},
 	}
 }
