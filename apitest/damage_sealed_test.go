@@ -17,6 +17,7 @@ import (
 	"github.com/waitq/waitq/internal/testproc/specimen"
 	"github.com/waitq/waitq/internal/txn"
 	"github.com/waitq/waitq/shmnet"
+	"github.com/waitq/waitq/shmsync"
 )
 
 // This file is the damage to a sealed segment that has once led to a hang, or to a write to a file that was then refused.
@@ -38,6 +39,15 @@ func TestCreatingInASegmentThatHasLostItsSeal(t *testing.T) {
 	a, _ := sealedPair(t)
 	headerOf(a).Books.Sealed.Store(layout.No)
 	findsDamage(t, func() error { return errorOf(a.Queue("new")) })
+}
+
+func TestSealingASegmentThatHasLostItsSeal(t *testing.T) {
+	a, b := sealedPair(t)
+	table := must(shmsync.OpenLockTable(a, "keys"))
+	require.True(t, must(shmsync.OpenLockTable(b, "keys")).TryLock("key"))
+	headerOf(a).Books.Sealed.Store(layout.No)
+	headerOf(a).Lives[b.Self().Slot()].Badge().Store(0) // as if it were of an earlier release
+	findsDamage(t, func() error { return table.Lock(t.Context(), "key") })
 }
 
 func TestUserWhoseSeatIsDamaged(t *testing.T) {

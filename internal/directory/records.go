@@ -40,12 +40,19 @@ func Search(t *txn.Tx, name string, hidden bool) (p Place) {
 	return p
 }
 
-// SearchFirst returns the object that has a name in what is left of the first directory, or zero.
-func SearchFirst(t *txn.Tx, name string) layout.Ref {
+// ImportCursor returns Books.Import, which moves only once the segment is sealed. Were a lost
+// seal believed, a creator would add to what no search reads, and a sealer would blame other peers.
+func ImportCursor(t *txn.Tx) layout.Ref {
 	cursor := t.Ref(&t.Mem.Header.Books.Import)
-	if cursor != 0 && !t.Mem.Header.Sealed() { // or a creator would add to what no search reads
+	if cursor != 0 && !t.Mem.Header.Sealed() {
 		t.Fail(fault.Corruptf("its names have become records, and it is not sealed"))
 	}
+	return cursor
+}
+
+// SearchFirst returns the object that has a name in what is left of the first directory, or zero.
+func SearchFirst(t *txn.Tx, name string) layout.Ref {
+	cursor := ImportCursor(t)
 	if cursor == layout.AllImported {
 		return 0
 	}

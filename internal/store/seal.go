@@ -65,6 +65,9 @@ func (s *Store) sealAndImport() error {
 func (s *Store) seal() error {
 	h := s.mem.Header
 	for !h.Sealed() {
+		if err := s.heap.Update(func(t *txn.Tx) { directory.ImportCursor(t) }); err != nil {
+			return err
+		}
 		if unknown := h.Required.Load() &^ layout.KnownFeatures; unknown != 0 { // no swap of the word would ever succeed
 			return fmt.Errorf("%w: it has come to need the features %#x, which this release lacks", fault.ErrVersion, unknown)
 		}
