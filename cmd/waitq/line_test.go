@@ -156,6 +156,8 @@ func TestJobOutsideStillUsesItsSegment(t *testing.T) {
 	d.awaitLine(1, 1)
 	require.NoError(t, outside.Process.Signal(unix.SIGSTOP))
 	awaitStop(t, outside)
+	_, counted := d.line()
+	assert.Equal(t, 1, counted, "a stopped job is still in the line")
 	holder.kill()
 	for _, seg := range d.crowd {
 		require.NoError(t, seg.Close())

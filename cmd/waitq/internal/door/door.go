@@ -8,8 +8,6 @@ import (
 	"errors"
 	"hash/fnv"
 	"os"
-	"strconv"
-	"strings"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
@@ -37,13 +35,13 @@ type Door struct {
 	// File is a description of the segment that is the door's alone. Without one, every call succeeds.
 	File *os.File
 
-	first, at int64
-	closed    atomic.Bool
+	first, at, places int64
+	closed            atomic.Bool
 }
 
 // Of returns the door for one of an object's lines, such as that of a key. It takes over the file.
 func Of(file *os.File, name, line string) *Door {
-	return &Door{File: file, first: rangeOf(name), at: rangeOf(name) + max(hash(line), 1)}
+	return &Door{File: file, first: rangeOf(name), at: rangeOf(name) + max(hash(line), 1), places: placesOf(name)}
 }
 
 func fcntl(fd, how int, kind int16, start, length int64) error {
@@ -64,10 +62,16 @@ func (d *Door) Attend() {
 // Take waits for the door. Nothing can cancel that, but after Close it gives the door up as soon as it has it.
 func (d *Door) Take() {
 	_ = shm.Control(d.File, func(fd int) error {
-		err := fcntl(fd, unix.F_OFD_SETLKW, unix.F_WRLCK, d.at, 1)
+		// Close sets closed before it unlocks, so a lock that it misses is followed by a look that sees it.
+		var err error
+		place := takePlace(fd, d.places)
+		if !d.closed.Load() {
+			err = fcntl(fd, unix.F_OFD_SETLKW, unix.F_WRLCK, d.at, 1)
+		}
 		if d.closed.Load() {
 			return unlock(fd)
 		}
+		_ = fcntl(fd, unix.F_OFD_SETLK, unix.F_UNLCK, place, 1) // at worst it is counted until Close
 		return err
 	})
 }
@@ -86,31 +90,4 @@ func unlock(fd int) error { return fcntl(fd, unix.F_OFD_SETLK, unix.F_UNLCK, 0, 
 func Attended(f *shm.File, name string) bool {
 	kind, err := f.Fcntl(unix.F_OFD_GETLK, unix.F_WRLCK, rangeOf(name), 1)
 	return err == nil && kind != unix.F_UNLCK
-}
-
-// Lines is how many processes wait at each object's doors.
-type Lines map[int64]int
-
-// At returns how many wait for an object, or for [Seats].
-func (l Lines) At(name string) int { return l[hash(name)] }
-
-// Count reads the lines of a segment, as far as /proc/locks shows them.
-func Count(f *shm.File) Lines {
-	// Reading that list holds up every file lock on the host for a moment.
-	var st unix.Stat_t
-	if kind, err := f.Fcntl(unix.F_OFD_GETLK, unix.F_RDLCK, shm.OutsideBytes, 0); err != nil || kind == unix.F_UNLCK ||
-		shm.Control(f.Locks, func(fd int) error { return unix.Fstat(fd, &st) }) != nil {
-		return nil
-	}
-	locks, _ := os.ReadFile("/proc/locks")
-	lines, inode := Lines{}, ":"+strconv.FormatUint(st.Ino, 10)
-	for line := range strings.Lines(string(locks)) {
-		// 7: -> OFDLCK ADVISORY WRITE -1 MAJOR:MINOR:INODE START END
-		if f := strings.Fields(line); len(f) == 9 && f[1] == "->" && strings.HasSuffix(f[6], inode) {
-			if at, _ := strconv.ParseInt(f[7], 10, 64); at >= shm.OutsideBytes {
-				lines[(at-shm.OutsideBytes)>>hashBits]++
-			}
-		}
-	}
-	return lines
 }
