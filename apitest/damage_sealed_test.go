@@ -2,6 +2,7 @@ package apitest
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"testing"
 
@@ -121,5 +122,43 @@ func TestOpenRefusesWhatRecoveryWouldMeetAndLeavesItUnchanged(t *testing.T) {
 			assert.ErrorIs(t, openError(path), waitq.ErrCorrupt)
 			assert.True(t, bytes.Equal(image, readFile(t, path)), "the file has changed")
 		})
+	}
+}
+
+// A card begins with its own Ref, as a block does, and has its peer where a block has its owner.
+func TestOpenRefusesAFalseBlockAndLeavesItUnchanged(t *testing.T) {
+	type parts struct {
+		seat *layout.Word64[layout.Seat]
+		life *layout.Life
+		card *layout.Card
+	}
+	for name, damage := range map[string]func(parts){
+		"a chain to a card": func(p parts) { p.life.Busy().Store(uint32(p.card.Self.Load())) },
+		"a hint of a card":  func(p parts) { p.card.Block.Store(p.card.Self.Load()) },
+		"a broken chain of a peer that is half retired": func(p parts) {
+			p.seat.Store(p.seat.Load() | layout.Gone)
+			p.life.Busy().Store(1)
+		},
+	} {
+		for _, sealed := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, ", sealed: ", sealed), func(t *testing.T) {
+				original := testproc.SegmentPath(t)
+				seg := open(t, original)
+				if queue(t, seg, "jobs"); sealed {
+					seg.Release("jobs")
+					require.NoError(t, seg.Delete("jobs"))
+				}
+				image, slot := readFile(t, original), seg.Self().Slot()
+				h := shm.As[layout.Header](image)
+				require.Equal(t, sealed, h.Sealed())
+				card := shm.As[layout.Card](image[h.Cards[slot].Load().Offset():])
+				card.Self.Store(h.Cards[slot].Load()) // sealing has changed it
+				damage(parts{&h.Seats[slot], &h.Lives[slot], card})
+				path := testproc.SegmentPath(t)
+				require.NoError(t, os.WriteFile(path, image, 0o600))
+				assert.ErrorIs(t, openError(path), waitq.ErrCorrupt)
+				assert.True(t, bytes.Equal(image, readFile(t, path)), "the file has changed")
+			})
+		}
 	}
 }

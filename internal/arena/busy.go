@@ -13,7 +13,7 @@ import (
 // BusyOf visits the blocks in which a peer may have entries in use, and perhaps others,
 // for as long as wanted returns true.
 func BusyOf(m *shm.Mapping, id layout.PeerID, wanted func() bool, visit func(*layout.Block)) error {
-	if whole, err := followChain(m, id, wanted, visit); whole || err != nil {
+	if whole, err := FollowChain(m, id, wanted, visit); whole || err != nil {
 		return err
 	}
 	return BlocksWhile(m, wanted, visit)
@@ -25,7 +25,7 @@ func Busy(m *shm.Mapping, wanted func() bool, visit func(*layout.Block)) error {
 	for slot := range h.Seats {
 		if id := layout.PeerID(h.Seats[slot].Load()); id == 0 || !h.Alive(id) {
 			continue
-		} else if whole, err := followChain(m, id, wanted, visit); err != nil {
+		} else if whole, err := FollowChain(m, id, wanted, visit); err != nil {
 			return err
 		} else if !whole {
 			return BlocksWhile(m, wanted, visit)
@@ -34,8 +34,8 @@ func Busy(m *shm.Mapping, wanted func() bool, visit func(*layout.Block)) error {
 	return nil
 }
 
-// followChain returns false if the peer keeps no chain, or if damage or its owner's haste leaves that without an end.
-func followChain(m *shm.Mapping, id layout.PeerID, wanted func() bool, visit func(*layout.Block)) (whole bool, err error) {
+// FollowChain is the quick half of [BusyOf]. It returns false if the peer keeps no chain, or if damage or its owner's haste leaves that without an end.
+func FollowChain(m *shm.Mapping, id layout.PeerID, wanted func() bool, visit func(*layout.Block)) (whole bool, err error) {
 	if !m.Header.Indexed(id) {
 		return false, nil
 	}

@@ -27,6 +27,7 @@ type checker struct {
 	names  map[layout.Offset]string // the heads to check; a name may be empty
 	doomed []shm.Extent             // deleted objects, whose heads mean nothing
 	tables []directory.Info
+	strays map[layout.Ref]bool // what peers take for blocks, and the list of blocks has not yet shown
 }
 
 // Segment returns an ErrCorrupt for the first fault that it finds. It checks the named queues,
@@ -99,6 +100,7 @@ func (c *checker) known(id layout.PeerID) bool {
 
 func (c *checker) seats() error {
 	h := c.mem.Header
+	c.strays = map[layout.Ref]bool{}
 	for slot := range h.Seats {
 		seat := h.Seats[slot].Load()
 		if id := seat.Peer(); seat != 0 && (!c.known(id) || id.Slot() != slot) {
@@ -107,17 +109,22 @@ func (c *checker) seats() error {
 		if !liveness.HasCard(h, slot) && (seat == 0 || seat&(layout.Joining|layout.Gone) != 0) {
 			continue
 		}
-		if _, err := liveness.Card(c.mem, layout.NewPeerID(0, slot)); err != nil {
+		card, err := liveness.Card(c.mem, layout.NewPeerID(0, slot))
+		if err != nil {
 			return err
+		}
+		if hint, err := arena.Block(c.mem, card.Block.Load()); err == nil { // one that is plainly wrong is not taken
+			c.strays[hint.Self] = true
 		}
 		if busy := layout.Ref(h.Lives[slot].Busy().Load()); busy != 0 && (!h.Sealed() || h.Alive(layout.PeerID(seat))) {
 			if _, err := arena.Block(c.mem, busy); err != nil {
 				return err
 			}
 		}
-		// Here [checker.block] cannot judge a link, which counts only while it is in a chain.
-		if id := layout.PeerID(seat); h.Sealed() && h.Alive(id) && h.Indexed(id) {
-			if err := arena.BusyOf(c.mem, id, func() bool { return h.Alive(id) }, func(*layout.Block) {}); err != nil {
+		// This is the way that its retirer will go, even if another has begun.
+		if id := seat.Peer(); seat != 0 && seat&layout.Joining == 0 {
+			seated := func() bool { return h.Seats[slot].Load().Peer() == id }
+			if _, err := arena.FollowChain(c.mem, id, seated, func(b *layout.Block) { c.strays[b.Self] = true }); err != nil {
 				return err
 			}
 		}
@@ -126,12 +133,18 @@ func (c *checker) seats() error {
 	return nil
 }
 
+// blocks comes after seats. A card or a roll begins with its own Ref too, so only the list proves that something is
+// a block. One is listed before a peer names it, and a cull that unlists it after that changes the books.
 func (c *checker) blocks() error {
 	var damage error
 	err := arena.Blocks(c.mem, func(b *layout.Block) {
+		delete(c.strays, b.Self)
 		c.parts = append(c.parts, shm.Extent{At: b.Self.Offset(), Size: shm.SizeOf[layout.Block]()})
 		damage = cmp.Or(damage, c.block(b))
 	})
+	for ref := range c.strays {
+		damage = cmp.Or(damage, fault.Corruptf("a peer names a block of entries at offset %d, and there is none", ref.Offset()))
+	}
 	return cmp.Or(err, damage)
 }
 
